@@ -1,0 +1,1 @@
+"""Reading tables, encoding them, and the built-in data sets. Imports no torch."""

@@ -1,0 +1,36 @@
+"""The plain arrays that models learn from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Sample:
+    """N rows, as numbers.
+
+    Attributes:
+        x: Covariates, (N, p), float32, C order, unscaled; NaN where a value is missing.
+        treatment: Arms 0 … n_arms − 1, (N,), int64. Arm 0 is the control.
+        outcome: (N,), float64, finite.
+        binary: Whether the outcome takes only the values 0 and 1.
+        weights: Sample weights, (N,), float64, finite and not negative.
+        clusters: Cluster codes 0 … G − 1, (N,), int64.
+    """
+
+    x: np.ndarray
+    treatment: np.ndarray
+    outcome: np.ndarray
+    n_arms: int
+    binary: bool = False
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Split:
+    """The rows that one member trains on, stops on and predicts: disjoint arrays of positions."""
+
+    train: np.ndarray
+    validation: np.ndarray
+    test: np.ndarray

@@ -1,0 +1,1 @@
+"""From per-row predictions to arm means and their covariance. Needs torch alone."""

@@ -1,0 +1,1 @@
+"""Diagnostics, and a result as text, plots, a page and files. Imports no torch."""
