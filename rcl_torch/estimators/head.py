@@ -1,0 +1,150 @@
+"""Robust Causal Learning as a layer."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rcl_torch.errors import InputError, RCLWarning
+from rcl_torch.estimators import polynomial
+from rcl_torch.estimators.base import Estimator, from_scores
+from rcl_torch.estimators.dual import inverse, negligible
+from rcl_torch.estimators.estimate import Estimate
+from rcl_torch.estimators.resampling import resampled_weights
+from rcl_torch.estimators.rows import Rows, can_read, make_rows
+from rcl_torch.estimators.spec import RCLSpec
+from rcl_torch.estimators.strata import Pooled, make_strata
+
+WEAK_MOMENT = 0.25
+"""An odd m_r below this share of mean(|ν|^r) inflates the weights enough to warn about."""
+
+
+class RCLHead(Estimator):
+    """Turns predictions into arm means and their covariance, without dividing by a propensity.
+
+    For each arm, with I marking its N_i rows, ν = I − π, ξ = Y − g and m_q = mean(ν^q):
+
+        A = ν^r / m_r + Σ_{q=1}^{k−1} b_q (ν^q − m_q)
+        W = I · (A + Σ_{I=0} A / N_i)
+        θ = mean(g + W ξ)
+
+    The layer has no parameters, and is differentiable in all its real inputs. An interval is
+    valid only for predictions of rows that the model was not trained on.
+
+    Args:
+        r: The power of ν, at least 2. An odd r is unstable where propensities centre on ½.
+        k: The order of orthogonality, from 1 to r.
+        resamples: None takes the counterfactual term at its exact expectation; R takes it from
+            R draws for each row, as the paper does.
+        strata: Take the moments inside this many propensity strata; "auto" is about N^⅓.
+            One stratum, the paper's estimator, needs a good outcome model. More strata remove
+            the bias of a poor one, at some cost in variance.
+        variant: "published" is the authors' code, which for k > 1 is not the theorem's estimator.
+        seed: Fixes the draws of `resamples`. None draws from torch's global generator.
+        validate: Check values as well as shapes. That costs a device synchronisation.
+            Inside `torch.compile`, bad values give NaN in place of an error.
+
+    >>> g = torch.tensor([[0.0, 1.0]] * 4)
+    >>> pi, t = torch.tensor([0.2, 0.8, 0.2, 0.8]), torch.tensor([0, 1, 0, 1])
+    >>> RCLHead()(g, pi, t, torch.tensor([0.0, 2.0, 1.0, 4.0])).ate(1, 0)
+    tensor(2.5000, dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        r: int = 2,
+        k: int = 1,
+        resamples: int | None = None,
+        strata: int | str = 1,
+        variant: str = "theorem",
+        *,
+        seed: int | None = None,
+        validate: bool = True,
+    ) -> None:
+        super().__init__(validate)
+        self.spec = RCLSpec(r, k, resamples, strata, variant)
+        self.seed = seed
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{key}={value!r}" for key, value in vars(self.spec).items())
+
+    def penalty(
+        self,
+        outcome_pred: Tensor,
+        propensity: Tensor,
+        treatment: Tensor,
+        outcome: Tensor,
+        *,
+        weights: Tensor | None = None,
+    ) -> Tensor:
+        """Σ_arms mean(W ξ)², the squared RCL correction of a batch, as a loss of shape (...).
+
+        π is detached, so that a network cannot lower the loss by bending the propensity. An arm
+        without rows adds 0. The counterfactual term is the exact one. The loss is in the
+        outcome's squared units, like a mean squared error, and in float32 at least.
+        """
+        if isinstance(propensity, Tensor):
+            propensity = propensity.detach()
+        rows = make_rows(outcome_pred, propensity, treatment, outcome, weights, self.validate)
+        strata, nu = make_strata(rows, self.spec.strata), rows.member - rows.propensity
+        terms = polynomial.power_terms([torch.ones_like(nu), rows.member], nu, self.spec.r)
+        a, spill = self._weight_parts([strata.mean(term) for term in terms], strata, nu)
+        correction = rows.mean((a + spill) * rows.residual)
+        dtype = torch.promote_types(outcome_pred.dtype, torch.float32)
+        return correction.square().sum((-2, -1)).to(dtype)
+
+    def _estimate(self, rows: Rows, clusters: Tensor | None) -> Estimate:
+        spec, strata = self.spec, make_strata(rows, self.spec.strata)
+        nu, residual = rows.member - rows.propensity, rows.residual
+        terms = polynomial.features(rows.prediction, rows.member, residual, nu, spec.r)
+        means = [strata.mean(term) for term in terms]
+        if spec.r % 2 and self.validate and can_read(nu):
+            _check_odd_moment(means[spec.r], strata.mean(nu.abs() ** spec.r), spec.r)
+
+        # The delta method: a row's score is θ + ∇θ · (its features − their means).
+        theta, gradient = polynomial.arm_mean(means, spec)
+        offset = theta - (gradient * torch.stack(means)).sum(0)
+        scores = rows.prediction + strata.spread(offset)
+        slopes = polynomial.by_carrier(gradient.unbind(), spec.r)
+        for carrier, slope in zip([nu.new_ones(()), rows.member, residual], slopes, strict=True):
+            change = polynomial.evaluate(map(strata.spread, reversed(slope)), nu)
+            scores = torch.addcmul(scores, carrier, change)
+
+        if spec.resamples is None:  # the slope of θ in a residual is its weight
+            return from_scores(rows, scores, rows.member * change, clusters)
+        a, _ = self._weight_parts(means, strata, nu)
+        weights, through_a, variance = resampled_weights(rows, strata, a, spec.resamples, self.seed)
+        exact = from_scores(rows, scores, weights, clusters)
+        return replace(
+            exact,
+            means=rows.mean(rows.prediction + weights * residual).squeeze(-1) + through_a,
+            covariance=exact.covariance + variance.diag_embed(),
+        )
+
+    def _weight_parts(
+        self, means: Sequence[Tensor], strata: Pooled, nu: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """For each row, A and Σ_{I=0} A / N_i."""
+        m, own = polynomial.by_carrier(means, self.spec.r)[:2]
+        a, spill = polynomial.weight_polynomial(m, own, self.spec)
+        zero = torch.zeros_like(spill)
+        descending = (strata.spread(a.get(q, zero)) for q in range(self.spec.r, -1, -1))
+        return polynomial.evaluate(descending, nu), strata.spread(spill)
+
+
+def _check_odd_moment(moment: Tensor, magnitude: Tensor, r: int) -> None:
+    shares = (moment.abs() * inverse(magnitude)).masked_fill(negligible(magnitude), 1).detach()
+    share, worst = shares.flatten().min(0)
+    if share >= WEAK_MOMENT:
+        return
+    arm = int(worst) // shares.shape[-1] % shares.shape[-2]
+    message = (
+        f"RCL with r={r} divides by m_{r} = {moment.detach().flatten()[worst]:.2g} for arm {arm}, "
+        f"which is {share:.1%} of mean(|ν|^{r}): an odd moment cancels where propensities centre "
+        "on ½. The weights are inflated and the interval is unreliable. Use an even r, such as 2."
+    )
+    if share < 1e-6:
+        raise InputError(message)
+    warnings.warn(message, RCLWarning, stacklevel=2)

@@ -1,0 +1,167 @@
+"""An estimator's inputs: checked, and laid out arm by arm."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rcl_torch.errors import InputError
+
+
+def accurate_dtype(device: torch.device) -> torch.dtype:
+    """The dtype that sums accumulate in: float64 where the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def can_read(tensor: Tensor) -> bool:
+    """Whether Python may branch on the tensor's values."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Tensors of shape (..., n, N), so that every sum runs along contiguous memory.
+
+    Attributes:
+        prediction: g.
+        propensity: π.
+        member: I, which is 1 where the row is in the arm and 0 elsewhere.
+        outcome: Y, (..., 1, N).
+        weight: Sample weights, (..., 1, N); None if all are equal.
+    """
+
+    prediction: Tensor
+    propensity: Tensor
+    member: Tensor
+    outcome: Tensor
+    weight: Tensor | None
+
+    @property
+    def residual(self) -> Tensor:
+        """I·ξ, where ξ = Y − g."""
+        return (self.outcome - self.prediction) * self.member
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """`values` times the sample weights."""
+        return values if self.weight is None else values * self.weight
+
+    @property
+    def total(self) -> Tensor | int:
+        """The sum of the sample weights, (..., 1, 1); never 0, so it is safe to divide by."""
+        if self.weight is None:
+            return self.member.shape[-1]
+        total = self.weight.sum(-1, keepdim=True)
+        return torch.where(total > 0, total, 1)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The weighted mean over rows, (..., n, 1)."""
+        return self.weighted(values).sum(-1, keepdim=True) / self.total
+
+
+def make_rows(
+    outcome_pred: Tensor,
+    propensity: Tensor,
+    treatment: Tensor,
+    outcome: Tensor,
+    weights: Tensor | None,
+    validate: bool,
+) -> Rows:
+    """Check the inputs and lay them out. Shapes are always checked, values only if `validate`."""
+    _check_shapes(outcome_pred, propensity, treatment, outcome, weights)
+    dtype = accurate_dtype(outcome_pred.device)
+
+    def by_arm(values: Tensor) -> Tensor:
+        return values.mT.to(dtype, memory_format=torch.contiguous_format).contiguous()
+
+    if propensity.shape == treatment.shape:
+        treated = propensity.to(dtype)
+        propensity = torch.stack([1 - treated, treated], -1)
+    arms = torch.arange(outcome_pred.shape[-1], device=treatment.device).unsqueeze(-1)
+    member = (treatment.unsqueeze(-2) == arms).to(dtype)
+    weight = None if weights is None else weights.to(dtype).unsqueeze(-2)
+    g, pi, y = by_arm(outcome_pred), by_arm(propensity), outcome.to(dtype).unsqueeze(-2)
+    if validate:
+        checks = _value_checks(g.detach(), pi.detach(), member, y.detach(), weight)
+        passed = torch.stack(list(checks.values()))
+        if not can_read(passed):  # a compiled graph cannot raise, so its results become NaN
+            y = torch.where(passed.all(), y, torch.nan)
+        elif failed := [text for text, ok in zip(checks, passed.tolist(), strict=True) if not ok]:
+            raise InputError(" ".join(failed))
+    return Rows(g, pi, member, y, weight)
+
+
+def check_per_row(name: str, values: Tensor, like: Tensor) -> None:
+    """Raise unless `values` holds one value for each row of the predictions `like`."""
+    _check_tensor(name, values, like)
+    if values.shape != like.shape[:-1]:
+        squeeze = values.shape == (*like.shape[:-1], 1)
+        raise InputError(
+            f"{name} has shape {tuple(values.shape)}, but outcome_pred of shape "
+            f"{tuple(like.shape)} needs {tuple(like.shape[:-1])}: one value for each row."
+            + (f" Pass {name}.squeeze(-1)." if squeeze else "")
+        )
+
+
+def _check_tensor(name: str, value: object, like: Tensor) -> None:
+    if not isinstance(value, Tensor):
+        raise InputError(
+            f"{name} must be a tensor, not {type(value).__name__}. Use torch.as_tensor({name})."
+        )
+    if value.device != like.device:
+        raise InputError(
+            f"{name} is on {value.device} and outcome_pred on {like.device}. "
+            "Move all inputs to one device."
+        )
+
+
+def _check_shapes(
+    outcome_pred: Tensor,
+    propensity: Tensor,
+    treatment: Tensor,
+    outcome: Tensor,
+    weights: Tensor | None,
+) -> None:
+    _check_tensor("outcome_pred", outcome_pred, outcome_pred)
+    _check_tensor("propensity", propensity, outcome_pred)
+    shape = tuple(outcome_pred.shape)
+    if len(shape) < 2 or shape[-1] < 2 or shape[-2] == 0:
+        raise InputError(
+            "outcome_pred must have shape (..., rows, arms): for at least one row, a prediction "
+            f"under each of two or more arms. Got {shape}."
+        )
+    if propensity.shape != shape and not (shape[-1] == 2 and propensity.shape == shape[:-1]):
+        raise InputError(
+            f"propensity has shape {tuple(propensity.shape)}, but must have outcome_pred's shape "
+            f"{shape}" + (f", or {shape[:-1]} for arm 1 alone." if shape[-1] == 2 else ".")
+        )
+    check_per_row("treatment", treatment, outcome_pred)
+    check_per_row("outcome", outcome, outcome_pred)
+    if weights is not None:
+        check_per_row("weights", weights, outcome_pred)
+
+
+def _value_checks(
+    g: Tensor, pi: Tensor, member: Tensor, y: Tensor, weight: Tensor | None
+) -> dict[str, Tensor]:
+    """Message → whether the check passes. A sum is finite only if all its terms are."""
+    low, high = pi.aminmax()
+    last = member.shape[-2] - 1
+    checks = {
+        "outcome_pred holds NaN or infinity: check that the model's training did not diverge.": (
+            g.sum().isfinite()
+        ),
+        "outcome holds NaN or infinity: leave those rows out first.": y.sum().isfinite(),
+        "propensity holds NaN or infinity: check that the model's training did not diverge.": (
+            (low + high).isfinite()
+        ),
+        "propensity has values outside [0, 1]. If they are logits, apply softmax or sigmoid.": ~(
+            (low < 0) | (high > 1)
+        ),
+        f"treatment must hold whole numbers from 0 to {last}, one for each column of "
+        "outcome_pred: recode the arms.": member.sum() == y.numel(),
+    }
+    if weight is not None:
+        checks["weights must be finite and not negative."] = (
+            weight.sum().isfinite() & (weight >= 0).all()
+        )
+    return checks
