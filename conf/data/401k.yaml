@@ -1,0 +1,2 @@
+# Eligibility for a 401(k) plan, and net financial assets.
+name: "401k"

@@ -1,0 +1,2 @@
+# Quitting smoking, and weight gain.
+name: nhefs
