@@ -1,0 +1,44 @@
+"""AdamW for a stack, where each member has its own rate and can leave."""
+
+import torch
+from torch import Tensor
+
+from rcl_torch.models.recipe import Recipe
+
+BETA = 0.9
+
+
+class StackedAdam:
+    """Updates `weights` (M, P) in place, and keeps their running `average`."""
+
+    def __init__(self, weights: Tensor, recipe: Recipe) -> None:
+        self.recipe, self.steps = recipe, 0
+        self.weights = weights.detach().clone().requires_grad_()
+        self.average = self.weights.detach().clone()
+        self.first, self.second = torch.zeros_like(self.average), torch.zeros_like(self.average)
+        self.rate = torch.ones_like(self.average[:, :1])
+
+    @torch.no_grad()
+    def step(self, gradient: Tensor) -> None:
+        """One update, with no device synchronisation."""
+        recipe = self.recipe
+        rate = recipe.learning_rate / (1 + recipe.rate_decay * self.steps)
+        if recipe.x_cosine:
+            import math
+            rate *= 0.5 + 0.5 * math.cos(math.pi * self.steps / recipe.max_steps)
+        self.steps += 1
+        self.first.lerp_(gradient, 1 - BETA)
+        self.second.mul_(recipe.x_beta2).addcmul_(gradient, gradient, value=1 - recipe.x_beta2)
+        direction = (self.second + 1e-16).rsqrt_().mul_(self.first)
+        unbiased = (1 - recipe.x_beta2**self.steps) ** 0.5 / (1 - BETA**self.steps)
+        if recipe.weight_decay:
+            direction.add_(self.weights, alpha=recipe.weight_decay / unbiased)
+        self.weights.addcmul_(direction, self.rate, value=-rate * unbiased)
+        memory = min(recipe.averaging, self.steps / (self.steps + 9))
+        self.average.lerp_(self.weights, 1 - memory)
+
+    def retain(self, kept: Tensor) -> None:
+        """Go on with these rows of the stack alone."""
+        self.weights = self.weights.detach()[kept].requires_grad_()
+        self.average, self.first = self.average[kept], self.first[kept]
+        self.second, self.rate = self.second[kept], self.rate[kept]

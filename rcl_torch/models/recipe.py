@@ -1,0 +1,143 @@
+"""A network's shape and how it is trained. Imports no torch."""
+
+from dataclasses import dataclass, fields, replace
+from math import isfinite
+from numbers import Real
+from typing import Any
+
+from rcl_torch.errors import InputError, unknown
+from rcl_torch.estimators.spec import is_count
+
+_CHOICES = {
+    "activation": ("elu", "relu", "silu", "hardswish"),
+    "propensity_input": ("trunk", "covariates"),
+    "regulariser": ("none", "targeted", "rcl"),
+    "keep": ("best", "last"),
+}
+_LAYERS = ("trunk", "head", "propensity_layers")
+_COUNTS = ("batch_size", "check_every", "patience", "plateau", "max_epochs", "max_steps")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """DOC"""
+
+    trunk: tuple[int, ...] = (64, 64, 64)
+    head: tuple[int, ...] = (32, 32)
+    propensity_layers: tuple[int, ...] = ()
+    propensity_input: str = "trunk"
+    activation: str = "elu"
+    skip: bool = False
+
+    outcome_weight: float = 1.0
+    propensity_weight: float = 0.1
+    regulariser: str = "none"
+    regulariser_weight: float = 1.0
+    input_penalty: float = 0.2
+    head_penalty: float = 0.0
+    root_loss: bool = False
+
+    learning_rate: float = 5e-3
+    rate_decay: float = 0.0
+    weight_decay: float = 0.01
+    batch_size: int | None = None
+    averaging: float = 0.95
+
+    check_every: int | None = 25
+    patience: int = 6
+    plateau: int | None = None
+    tolerance: float = 0.002
+    max_epochs: int | None = None
+    max_steps: int | None = 20_000
+    keep: str = "best"
+
+    x_init: float = 1.0
+    x_init0: float = 1.0
+    x_beta2: float = 0.999
+    x_floor: float = 0.0
+    x_cosine: float = 0.0
+    x_power: float = 1.0
+    x_skip: float = 1.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = _checked(field.name, getattr(self, field.name), field.type)
+            object.__setattr__(self, field.name, value)
+
+    def but(self, **options: Any) -> "Recipe":
+        """A copy with some settings changed."""
+        for key in options.keys() - vars(self).keys():
+            raise unknown("model option", key, vars(self))
+        return replace(self, **options)
+
+
+def _checked(name: str, value: Any, kind: object) -> Any:
+    """The value as a plain Python one, which checkpoints and JSON can hold."""
+    if name in _CHOICES:
+        if value not in _CHOICES[name]:
+            raise unknown(name, value, _CHOICES[name])
+        return str(value)
+    if name in _LAYERS:
+        if isinstance(value, str | Real | None) or not all(map(is_count, value)):
+            raise InputError(f"{name} must list layer widths, such as [64,64]; got {value!r}.")
+        return tuple(map(int, value))
+    if name in _COUNTS:
+        if not (is_count(value) or (value is None and kind is not int)):
+            raise InputError(f"{name} must be a positive whole number; got {value!r}.")
+        return None if value is None else int(value)
+    if kind is bool:
+        if value not in (True, False):
+            raise InputError(f"{name} must be true or false; got {value!r}.")
+        return bool(value)
+    if not (isinstance(value, Real) and isfinite(value) and float(value) >= 0):
+        raise InputError(f"{name} must be a finite number, not negative; got {value!r}.")
+    if name == "learning_rate" and value == 0:
+        raise InputError("learning_rate must be above 0, or the network learns nothing.")
+    if name in ("averaging", "tolerance") and float(value) >= 1:
+        raise InputError(f"{name} must be below 1; got {value!r}.")
+    return float(value)
+
+
+_OURS = Recipe()
+_PAPER = Recipe(
+    trunk=(200, 200, 200),
+    head=(100, 100),
+    activation="elu",
+    skip=False,
+    propensity_weight=1.0,
+    regulariser="none",
+    input_penalty=0.0,
+    head_penalty=0.01,
+    root_loss=False,
+    learning_rate=1e-3,
+    rate_decay=0.005,
+    weight_decay=0.0,
+    batch_size=64,
+    averaging=0.0,
+    check_every=None,
+    patience=20,
+    plateau=5,
+    tolerance=0.0,
+    max_epochs=300,
+    max_steps=None,
+    keep="last",
+)
+
+PRESETS = {
+    "dragonnet": _OURS,
+    "tarnet": _OURS.but(propensity_input="covariates"),
+    "mlp": _OURS.but(
+        trunk=(), head=(64, 32, 32), propensity_layers=(64, 32), propensity_input="covariates"
+    ),
+    "dragonnet_paper": _PAPER,
+    "tarnet_paper": _PAPER.but(propensity_input="covariates"),
+    "mlp_paper": _PAPER.but(
+        trunk=(),
+        head=(200, 200, 200, 100, 100),
+        propensity_layers=(200, 200, 100, 100),
+        propensity_input="covariates",
+        activation="relu",
+        head_penalty=0.0,
+        keep="best",
+    ),
+}
