@@ -1,0 +1,135 @@
+"""What the out-of-fold predictions and the weights say about one arm."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betainc
+
+RARE = 0.05
+"""Rows lack overlap with an arm where it is this much less common than in the whole table."""
+
+BINS = 10
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Running totals over the rows, from the lowest propensity for one arm to the highest.
+
+    There is one entry for each distinct propensity, so that no cut separates tied rows.
+
+    Attributes:
+        propensity: The distinct values.
+        rows: The share of the table, by sample weight, at or below each.
+        observed: The share of the table that is at or below each and in the arm.
+        predicted: What the propensities expect `observed` to be.
+    """
+
+    propensity: np.ndarray
+    rows: np.ndarray
+    observed: np.ndarray
+    predicted: np.ndarray
+
+
+def rank(propensity: np.ndarray, member: np.ndarray, weights: np.ndarray) -> Ranking:
+    """Sort the rows by `propensity`. The `weights` sum to 1."""
+    order = np.argsort(propensity)
+    propensity, member, weights = propensity[order], member[order], weights[order]
+    del order
+    last = np.append(propensity[1:] != propensity[:-1], True)
+    totals = [np.cumsum(weights * column)[last] for column in (1.0, member, propensity)]
+    return Ranking(propensity[last], *totals)
+
+
+def observed_gap(ranking: Ranking, units: float, chance: float) -> float:
+    """The share of the table, lowest propensities first, where the arm is all but absent.
+
+    These are the rows that an isotonic recalibration would put below `RARE` times the arm's
+    share. Only the order of the propensities counts, so a timid model cannot hide a gap and an
+    overconfident one cannot invent it. A gap that `units` randomly placed members would leave
+    with a probability above `chance` counts as none.
+    """
+    found = ranking.observed / ranking.observed[-1]
+    cut = int(np.argmax(RARE * ranking.rows - found))
+    gap, inside = min(float(ranking.rows[cut]), 1.0), float(found[cut])
+    if inside >= RARE * gap:
+        return 0.0
+    binomial_tail = betainc(units * (1 - inside), units * inside + 1, 1 - gap)
+    return gap if binomial_tail <= chance else 0.0
+
+
+def share_at_most(ranking: Ranking, propensity: float) -> float:
+    """The share of the table whose propensity is `propensity` or less."""
+    count = int(np.searchsorted(ranking.propensity, propensity, side="right"))
+    return float(ranking.rows[count - 1]) if count else 0.0
+
+
+def calibrate(ranking: Ranking) -> np.ndarray:
+    """The share of the table, mean propensity and share in the arm of up to `BINS` bins, (3, B)."""
+    edges = np.arange(1, BINS + 1) / BINS * ranking.rows[-1] * (1 - 1e-9)
+    ends = np.unique(np.searchsorted(ranking.rows, edges))
+    totals = [ranking.rows[ends], ranking.predicted[ends], ranking.observed[ends]]
+    size, predicted, observed = np.diff(totals, prepend=0.0)
+    return np.array([size, predicted / size, observed / size])
+
+
+def effective_rows(weights: np.ndarray) -> float:
+    """Kish's (Σw)² / Σw²; NaN if the weights are all zero or not finite.
+
+    >>> effective_rows(np.array([2.0, 2.0, 0.0]))
+    2.0
+    """
+    largest = np.abs(weights).max(initial=0.0)
+    if not 0 < largest < math.inf:
+        return math.nan
+    scaled = weights / largest  # the square of 1/π can overflow
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
+def largest_share(weights: np.ndarray) -> float:
+    """The heaviest row's share of the absolute weight; NaN if there is no finite total."""
+    size = np.abs(weights)
+    return float(size.max() / size.sum()) if 0 < size.sum() < math.inf else math.nan
+
+
+def skill(target: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """R² against the best constant, and the per-row spread of its distance from zero.
+
+    Both are NaN for a constant target.
+    """
+    counted = target[weights > 0]
+    if counted.size == 0 or counted.min() == counted.max():
+        return math.nan, math.nan
+    weights = weights / weights.sum()
+    gain = (target - weights @ target) ** 2
+    variance = weights @ gain
+    gain -= (target - prediction) ** 2
+    gain /= variance
+    r2 = float(weights @ gain)
+    return r2, math.sqrt(weights @ (gain - r2) ** 2)
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One arm's row of `Diagnostics.arms`, then what else the warnings need.
+
+    Attributes:
+        impossible: The share of the table whose known propensity is zero.
+        outcome_r2_noise: The standard error of `outcome_r2`.
+        calibration_noise: The `calibration_error` that true propensities would show by chance.
+    """
+
+    arm: object
+    rows: int
+    share: float = 0.0
+    no_overlap: float = math.nan
+    min_propensity: float = math.nan
+    effective_rows: float = math.nan
+    largest_weight: float = math.nan
+    outcome_r2: float = math.nan
+    propensity_r2: float = math.nan
+    calibration_error: float = math.nan
+
+    impossible: float = 0.0
+    outcome_r2_noise: float = math.nan
+    calibration_noise: float = math.nan
