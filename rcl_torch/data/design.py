@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from rcl_torch.data.sample import Sample
@@ -19,6 +20,7 @@ class Design:
 
     Attributes:
         index: The table's own index, for the rows that were kept.
+        kept: The positions of those rows in the table, (N,), int64.
         treatment: The treatment column's name.
         outcome: The outcome column's name.
         arms: The user's labels as plain str, int, float or bool; the control comes first.
@@ -35,6 +37,7 @@ class Design:
 
     sample: Sample
     index: pd.Index
+    kept: np.ndarray
     treatment: str
     outcome: str
     arms: list[Any]

@@ -1,0 +1,16 @@
+# Your own CSV, TSV, Excel, Parquet or Stata file. See docs/tables.md.
+name: table
+path: ???
+treatment: ???
+outcome: ???
+covariates: null # [age,income]; null is every other usable column
+
+# Needed only where the file does not show it.
+encoding: null # utf-8, cp1250, shift_jis, ...
+delimiter: null # comma, semicolon, tab, pipe or space
+decimal: null # point or comma
+header_row: null # counted from 1; 0 for a file without a header
+sheet: null # by name, or counted from 1
+missing: null # further spellings of "missing": [refused,-999]
+dayfirst: null # true if 01/02/2024 is in February
+value_labels: null # false reads Stata's codes instead of their labels
