@@ -14,8 +14,8 @@ def balance_table(
 ) -> pd.DataFrame:
     """Standardised mean differences under two sets of row weights, each (M,).
 
-    A covariate is compared where it is present; one with gaps gets a second row that compares
-    how often it is missing. An arm whose weights do not have a positive, finite sum gets NaN.
+    A covariate is compared among the rows that have it. An arm whose weights do not have a
+    positive, finite sum gets NaN.
     """
     sample = design.sample
     n, arm = sample.n_arms, sample.treatment[rows]
@@ -27,10 +27,6 @@ def balance_table(
     mean = first / present
     variance = second / present[:n] - mean[:n] ** 2
     variance[variance < 1e-12 * mean[:n] ** 2] = 0  # what rounding leaves of a constant
-    gaps = np.flatnonzero(missing[:n].any(axis=0))
-    rate = np.where(usable[:, None], missing[:, gaps].round(12), np.nan)
-    mean = np.hstack([mean, rate])
-    variance = np.hstack([variance, rate[:n] * (1 - rate[:n])])
 
     spread = np.sqrt((variance[1:] + variance[0]) / 2)
     # A covariate that is constant in both arms has only the distance between them as a scale.
@@ -39,7 +35,6 @@ def balance_table(
     spread = np.where(spread == 0, np.where(distance == 0, np.inf, distance / 2), spread)
 
     names = [str(name) for name in design.encoder.features]
-    names += [f"{names[j]} (missing)" for j in gaps]
     return pd.DataFrame(
         {
             "arm": [label for label in design.arms[1:] for _ in names],

@@ -1,0 +1,184 @@
+"""A result as tables, JSON and a folder of files. docs/report.md gives the formats."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rcl_torch.errors import InputError, OutputExistsError
+from rcl_torch.files import refuse_existing
+from rcl_torch.report.plain import plain
+from rcl_torch.result import Result
+
+FORMAT = 1
+FILES = ("report.html", "effects.csv", "predictions.csv", "results.json")
+
+FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def predictions_frame(result: Result) -> pd.DataFrame:
+    """Each row's fold, out-of-fold predictions and weight, on the table's own index."""
+    design, rows = result.design, result.rows
+    sample, arm = design.sample, design.sample.treatment[rows]
+    columns = {
+        "fold": result.fold,
+        "treatment": pd.Series(design.arms).array.take(arm),
+        "outcome": sample.outcome[rows],
+    }
+    for prefix, values in [("predicted", result.outcome_pred), ("propensity", result.propensity)]:
+        columns |= {f"{prefix}_{label}": values[:, i] for i, label in enumerate(design.arms)}
+    columns["weight"] = result.residual_weights[np.arange(len(rows)), arm]
+    if sample.weights is not None:
+        columns["sample_weight"] = sample.weights[rows]
+    return pd.DataFrame(columns, index=design.index[rows])
+
+
+def results_json(result: Result) -> dict[str, Any]:
+    """The content of results.json, in built-in types and without NaN."""
+    design = result.design
+    return plain(
+        {
+            "format": FORMAT,
+            "treatment": design.treatment,
+            "outcome": design.outcome,
+            "event": design.event,
+            "arms": design.arms,
+            "control": design.arms[0],
+            "estimator": result.estimator,
+            "level": result.level,
+            "effects": result.effects,
+            "alarms": result.alarms,
+            "warnings": result.warnings,
+            "means": result.means,
+            "comparison": result.comparison,
+            "undefined": result.undefined,
+            "extras": result.extras,
+            "rows_read": design.rows_read,
+            "rows_used": len(result.rows),
+            "rows_left_out": design.rows_left_out,
+            "covariates": list(design.encoder.covariates),
+            "columns_left_out": design.columns_left_out,
+            "diagnostics": result.diagnostics.to_json(),
+            "settings": result.settings,
+            "versions": result.versions,
+        }
+    )
+
+
+def _as_text(value: Any) -> Any:
+    """Text that a spreadsheet would run gets the apostrophe that marks it as text."""
+    if isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value):
+        return f"'{value}"
+    return value
+
+
+def _safe_values(values: pd.Series | pd.Index) -> Any:
+    if values.dtype.kind in "biufcmM":
+        return values.array
+    return np.fromiter(map(_as_text, values), dtype=object, count=len(values))
+
+
+def _safe_index(index: pd.Index) -> pd.Index:
+    levels = [_safe_values(index.get_level_values(i)) for i in range(index.nlevels)]
+    names = [_as_text(name) for name in index.names]
+    if index.nlevels > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write UTF-8 in which no text opens as a formula. Replaces `path`: see `files.atomic`.
+
+    The index is written unless it is an unnamed 0, 1, 2, ….
+    """
+    columns = {i: _safe_values(frame.iloc[:, i]) for i in range(frame.shape[1])}
+    safe = pd.DataFrame(columns, index=_safe_index(frame.index), copy=False)
+    safe.columns = _safe_index(frame.columns)
+    counting = frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame)))
+    # With any other line end, Python 3.11 leaves a cell with a carriage return unquoted.
+    safe.to_csv(path, index=not counting, lineterminator="\r\n", errors="backslashreplace")
+
+
+def write_outputs(
+    result: Result,
+    folder: str | os.PathLike[str],
+    overwrite: bool = False,
+    extra: dict[str, Callable[[Path], None]] | None = None,
+) -> list[Path]:
+    """Write `FILES`, and an `extra` file for each name and writer: all of them, or none.
+
+    Each is finished in a hidden folder before any is moved into place, results.json last.
+    """
+    from rcl_torch.report.page import render_page  # loads matplotlib
+
+    for name in extra or {}:
+        if name in FILES or name != Path(name).name or name in ("", ".."):
+            raise InputError(f"An extra file needs a plain name of its own, not {name!r}.")
+    predictions = predictions_frame(result)
+    if predictions.index.names == [None]:
+        predictions = predictions.rename_axis("row")
+    content = json.dumps(results_json(result), indent=1, allow_nan=False) + "\n"
+    page, effects, per_row, results = FILES
+    writers: dict[str, Callable[[Path], object]] = {
+        page: lambda path: path.write_text(render_page(result), encoding="utf-8"),
+        effects: lambda path: write_csv(result.effects.reset_index(drop=True), path),
+        per_row: lambda path: write_csv(predictions, path),
+        **(extra or {}),
+        results: lambda path: path.write_text(content, encoding="utf-8"),
+    }
+
+    folder = Path(folder)
+    targets = [folder / name for name in writers]
+    _check_free(targets, overwrite)
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
+        for name, write in writers.items():
+            write(Path(staging, name))
+        _check_free(targets, overwrite)  # another run may have finished in the meantime
+        _move_together(Path(staging), targets)
+    return targets
+
+
+def _check_free(targets: list[Path], overwrite: bool) -> None:
+    folder = targets[0].parent
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. The outputs need a folder.")
+    for target in reversed(targets):
+        if not overwrite:
+            refuse_existing(target)
+        elif target.is_dir():
+            raise OutputExistsError(f"{target} is a folder, and will not be replaced. Move it.")
+
+
+def _move_together(staging: Path, targets: list[Path]) -> None:
+    """Swap the staged files for the earlier ones, and swap back if that is interrupted.
+
+    The last target leaves first and arrives last, so the others are whole whenever it is there.
+    The earlier files are deleted only once all is done: a second interrupt cannot lose them.
+    """
+    earlier = Path(tempfile.mkdtemp(prefix=".earlier-", dir=staging.parent))
+    staged = [target for target in targets if (staging / target.name).exists()]
+    try:
+        for target in reversed(targets):
+            if target.exists():
+                target.replace(earlier / target.name)
+        for target in targets:
+            (staging / target.name).replace(target)
+    except BaseException:
+        for target in reversed(staged):
+            if not (staging / target.name).exists():
+                target.unlink(missing_ok=True)
+        for target in targets:
+            if (earlier / target.name).exists():
+                (earlier / target.name).replace(target)
+        earlier.rmdir()
+        raise
+    shutil.rmtree(earlier)

@@ -1,0 +1,140 @@
+"""The short summary that ends a run."""
+
+import io
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console, RenderableType
+from rich.panel import Panel
+from rich.segment import Segments
+from rich.table import Table
+from rich.text import Text
+
+from rcl_torch.report import prose, tables
+from rcl_torch.report.tables import TextTable
+from rcl_torch.report.wording import counted, describe, visible
+from rcl_torch.result import Result
+
+MOST_NAMES = 60
+MOST_EXTRA_ROWS = 24
+MOST_CONTRASTS = 6
+LABEL_WIDTH = 22
+"""A label up to this long is never folded to make room."""
+
+SPELT = str.maketrans(
+    {"π": "pi", "−": "-", "–": "-", "≤": "<=", "≥": ">=", "×": "x", "²": "^2", "…": "..."}
+)
+
+
+def show(result: Result, console: Console | None = None) -> None:
+    """Print the summary, to standard output unless a `console` is given."""
+    out = _Printer(console or Console())
+    out.line(prose.title(result), "bold")
+    out.pairs(list(prose.facts(result, MOST_NAMES).items()), "dim")
+    for alarm in result.alarms:
+        out.panel("DO NOT ACT ON THIS ESTIMATE", alarm, "red")
+    note = result.design.control_note
+    if note:
+        out.panel("Check the control", note, "yellow")
+
+    out.line()
+    out.line(f"Average effect on {prose.quantity(result)}", "bold")
+    out.line(f"by {result.estimator}: {describe(result.estimator)}")
+    out.table(tables.effects_table(result), style="bold")
+    for table in tables.extra_tables(result):
+        out.line()
+        out.line(table.title, "bold")
+        out.table(table, most=MOST_EXTRA_ROWS)
+
+    count = MOST_CONTRASTS
+    while count > 2 and _widths(tables.comparison_table(result, count))[1] > out.console.width:
+        count -= 1
+    comparison = tables.comparison_table(result, count)
+    out.line()
+    out.line(comparison.title, "bold")
+    out.table(comparison)
+
+    if warnings := prose.lesser_warnings(result):
+        out.line()
+        out.pairs([("Warning:", warning) for warning in warnings], "bold yellow")
+
+
+def as_text(result: Result) -> str:
+    """The summary as plain text, 80 columns wide."""
+    text = io.StringIO()
+    show(result, Console(file=text, width=80, color_system=None, force_jupyter=False))
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def _widths(table: TextTable) -> tuple[list[int], int]:
+    """The least width of each column, in which no number breaks, and of the whole table."""
+    widths = []
+    for i, heading in enumerate(table.header):
+        cells = max((cell_len(row[i]) for row in table.rows), default=1)
+        word = max(map(cell_len, heading.split()), default=1)
+        widths.append(max(min(cells, LABEL_WIDTH) if i < table.labels else cells, min(word, 10)))
+    return widths, sum(widths) + 2 * (len(widths) - 1)
+
+
+class _Printer:
+    """Prints the user's words as they are: never as markup, and in any encoding."""
+
+    def __init__(self, console: Console) -> None:
+        self.console = console
+
+    def text(self, words: str, style: str = "") -> Text:
+        words, encoding = visible(words), self.console.encoding
+        if not encoding.startswith("utf"):
+            words = words.translate(SPELT).encode(encoding, "backslashreplace").decode(encoding)
+        return Text(words, style, overflow="fold")
+
+    def line(self, words: str = "", style: str = "") -> None:
+        self.console.print(self.text(words, style))
+
+    def panel(self, title: str, words: str, colour: str) -> None:
+        heading = self.text(title, f"bold {colour}")
+        self.line()
+        self.console.print(
+            Panel(
+                self.text(words),
+                box.HEAVY if colour == "red" else box.SQUARE,
+                title=heading,
+                title_align="left",
+                border_style=colour,
+                width=min(self.console.width, 100),
+            )
+        )
+
+    def pairs(self, pairs: list[tuple[str, str]], style: str) -> None:
+        grid = Table.grid(padding=(0, 2))
+        grid.add_column(style=style, no_wrap=True)
+        grid.add_column(overflow="fold", max_width=90)
+        for name, words in pairs:
+            grid.add_row(self.text(name), self.text(words))
+        self.console.print(grid)
+
+    def table(self, table: TextTable, style: str = "", most: int | None = None) -> None:
+        """Fold the headings and labels to fit; run past the edge rather than cut a number."""
+        header = [self.text(cell) for cell in table.header]
+        rows = [[self.text(cell) for cell in row] for row in table.rows[:most]]
+        widths, width = _widths(table)
+        spare = self.console.width - width
+        grid = Table(box=None, pad_edge=False, header_style="underline")
+        for i, heading in enumerate(header):
+            wanted = max(cell.cell_len for cell in [heading, *(row[i] for row in rows)])
+            more = max(min(wanted - widths[i], spare), 0)
+            spare, width = spare - more, width + more
+            grid.add_column(
+                heading, width=widths[i] + more, justify="left" if i < table.labels else "right"
+            )
+        for i, row in enumerate(rows):
+            grid.add_row(*row, style="bold" if i == table.marked else style)
+        self._print_uncut(grid, width)
+        if len(rows) < len(table.rows):
+            self.line(f"Not shown: {counted(len(table.rows) - len(rows), 'more row')}.", "dim")
+        for note in table.notes:
+            self.line(note, "dim")
+
+    def _print_uncut(self, renderable: RenderableType, width: int) -> None:
+        options = self.console.options.update(width=width)
+        self.console.print(Segments(self.console.render(renderable, options)), crop=False)
