@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcl_torch.data.cells import MISSING, NO, VAGUE, YES, key, listing, setting
+from rcl_torch.data.cells import MISSING, NO, VAGUE, YES, key, listing, locate, setting
 from rcl_torch.data.limits import Limits, raising
-from rcl_torch.data.numerals import BARE
+from rcl_torch.data.numerals import BARE, is_number
 from rcl_torch.data.values import Column, Labels
 from rcl_torch.errors import InputError, unknown
 
@@ -42,9 +42,14 @@ def missing_words(column: Column, control: Any) -> frozenset[str]:
     return words if control is None else words - {key(control)}
 
 
-def find_arms(column: Column, missing: frozenset[str], control: Any, limits: Limits) -> Arms:
-    """The arms of a treatment column that has no missing rows left."""
-    if column.kind == "number":
+def find_arms(
+    column: Column, missing: frozenset[str], control: Any, categorical: bool, limits: Limits
+) -> Arms:
+    """The arms of a treatment column that has no missing rows left.
+
+    The labels of a `categorical` column are all arms, however they look.
+    """
+    if column.kind == "number" and not categorical:
         _refuse_continuous(column, limits)
     labels = in_category_order(column, column.labels(missing))
     values = labels.values
@@ -71,6 +76,8 @@ def find_arms(column: Column, missing: frozenset[str], control: Any, limits: Lim
                 f"set {setting('control', values[0 if first else 1])}."
             )
     ordered = _reorder(labels, [first, *(i for i in range(len(values)) if i != first)])
+    if not categorical:
+        _refuse_strays(column, ordered)
     return Arms(ordered.codes.astype(np.int64), ordered.values, note, labels.notes)
 
 
@@ -98,6 +105,22 @@ def _refuse_continuous(column: Column, limits: Limits) -> None:
             f"{len(column.series):,} rows. Effects are estimated between discrete arms, at most "
             f"{limits.max_arms} (max_arms), so group the values into a few, for instance with "
             f"pandas.cut.{otherwise}"
+        )
+
+
+def _refuse_strays(column: Column, labels: Labels) -> None:
+    """Refuse a third arm that is a single row, or a rare word among numbers."""
+    sizes = np.bincount(labels.codes)
+    stray = sizes == 1
+    if column.kind == "number":
+        words = np.array([not is_number(value) for value in labels.values])
+        words[0] = False  # the control may well be "none" among doses
+        stray |= words & (sizes < 0.05 * sizes.sum())
+    if len(sizes) > 2 and stray.any() and np.sort(sizes)[-2] >= 10:
+        raise InputError(
+            f"{locate(column.series, stray[labels.codes])}: too few rows for an arm, so it may be "
+            "a slip or a row of totals. Correct or remove such rows or, if they are an arm, set "
+            f"{setting('categorical', [column.name])}."
         )
 
 

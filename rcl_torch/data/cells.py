@@ -25,14 +25,16 @@ NO = frozenset({"0", "false", "f", "no", "n", "nein", "non", "falsch", "faux"})
 
 NOTES = "rcl_torch.notes"  # the entry of DataFrame.attrs that says how a file was read
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
-_WHOLE = re.compile(r"-?\d+\.0+")
+_TYPOGRAPHY = str.maketrans(
+    "０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060"
+)
+_IDLE_POINT = re.compile(r"(-?\d+)\.0+|(.*[^\W\d]{2})\.")  # 1.0, and a full stop after a word
 
 
 def tidy(text: str) -> str:
-    """`text` without stray spaces and invisible marks, its accents composed."""
+    """`text` without stray spaces and invisible marks, with composed accents and plain digits."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
     return " ".join(text.split())
 
 
@@ -64,8 +66,9 @@ def key(value: Any) -> str:
     >>> key(" North") == key("NORTH"), key(1.0) == key("1.0") == key(1)
     (True, True)
     """
-    text = str(plain(value)).casefold()
-    return text.partition(".")[0] if _WHOLE.fullmatch(text) else text
+    text = unicodedata.normalize("NFKC", str(plain(value))).casefold()
+    match = _IDLE_POINT.fullmatch(text) if "." in text else None
+    return match[1] or match[2] if match else text
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

@@ -45,10 +45,10 @@ class Table:
         self.names = [column_name(label) for label in frame.columns]
         self._positions: dict[str, list[int]] = {}
         for position, name in enumerate(self.names):
-            self._positions.setdefault(key(name), []).append(position)
+            self._positions.setdefault(_loosely(name), []).append(position)
 
     def find(self, label: Any, role: str = "column") -> str:
-        """The table's own spelling of a name, whatever its letter case and spaces."""
+        """The table's own spelling of a name, whatever its letter case, spaces and underscores."""
         return self.names[self._position(label, role)]
 
     def find_all(self, labels: Any, role: str) -> list[str]:
@@ -92,7 +92,7 @@ class Table:
 
     def _position(self, label: Any, role: str) -> int:
         name = column_name(label)
-        alike = self._positions.get(key(name), [])
+        alike = self._positions.get(_loosely(name), [])
         found = [position for position in alike if self.names[position] == name] or alike
         if not found:
             raise unknown(role, name, self.names)
@@ -103,6 +103,10 @@ class Table:
                 "and spell it exactly."
             )
         return found[0]
+
+
+def _loosely(name: str) -> str:
+    return key(name.replace("_", " "))
 
 
 def _named(series: pd.Series, name: str) -> pd.Series:

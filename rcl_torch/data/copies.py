@@ -3,17 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from rcl_torch.data.covariates import subsample
 from rcl_torch.data.encoding import Encoder
 from rcl_torch.data.sample import Sample
 
+_ROWS = 20_000  # enough to see a copy, however long the table is
 _TREATMENT_SHARE = 0.88  # a 0/1 column that agrees with an even treatment in 97% of rows
 _OUTCOME_SHARE = 0.97  # an earlier measurement of the outcome may well explain 90%
 
 
 def copy_warnings(sample: Sample, encoder: Encoder, treatment: str, outcome: str) -> list[str]:
     """A warning for each covariate that alone explains nearly all of an arm or of the outcome."""
-    rows = subsample(len(sample.outcome))
+    total = len(sample.outcome)
+    rows = np.sort(np.random.default_rng(0).choice(total, min(total, _ROWS), replace=False))
     y = sample.outcome[rows]
     ranks = pd.Series(y).rank().to_numpy()
     arms = [sample.treatment[rows] == arm for arm in range(sample.n_arms == 2, sample.n_arms)]

@@ -28,13 +28,6 @@ class Verdict:
     notes: list[str] = field(default_factory=list)
 
 
-def subsample(rows: int, most: int = 20_000) -> np.ndarray:
-    """Positions of at most `most` rows, the same ones each time."""
-    if rows <= most:
-        return np.arange(rows)
-    return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-
-
 def judge(
     column: Column, *, chosen: bool, categorical: bool, rows_read: int, limits: Limits
 ) -> Verdict:

@@ -14,7 +14,9 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # In Western text, accented letters come singly or in pairs, and no symbol stands inside a word.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[A-Za-z][¡-©«-¬®-³¶-¹»-¿×÷ƒ†‡ˆ‰‹›˜„‚][a-z]|Ã[\x80-¿]")
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{4}|[A-Za-z][¡-©«-¬®-³¶-¹»-¿×÷ƒ†‡ˆ‰‹›˜„‚][a-z]|[ÃÂ][^\x00-\x7f]"
+)
 
 
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
@@ -22,6 +24,8 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     if encoding is not None or not data.isascii() or b"\0" in data:
         data = _decode(data, encoding, notes).lstrip("\ufeff").encode()
     data = data.rstrip(b"\x1a\0")
+    if b"\0" in data:  # fixed-width exports pad their cells with zero bytes
+        data = re.sub(rb'(?<!\0)\0+(?=[,;\t|"\r\n])', b"", data)
     if b"\0" in data:
         raise InputError(
             "The file is not a text table. Save it as CSV, Excel, Parquet or Stata or, if it is "
@@ -43,6 +47,13 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeDecodeError as error:
         start = error.start
     line = data.count(b"\n", 0, start) + 1
+    lenient = data.decode(errors="replace")
+    faults = lenient.count("\ufffd")
+    if known is None and len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * faults:
+        raise InputError(
+            f"The file is UTF-8, but line {line} has a character in another encoding. Type it "
+            "again, and save the file as UTF-8."
+        )
     if known is None:
         text = data.decode("cp1252", errors="replace")
         if b"\0" in data:

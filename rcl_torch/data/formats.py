@@ -42,7 +42,9 @@ def read_excel(
     """The cells under the header of the chosen sheet, or of the only one that holds a table."""
     with _opening("Excel"), pd.ExcelFile(io.BytesIO(data)) as book:
         name = _find_sheet(book, sheet)
-        grid = book.parse(name, header=None, dtype=object, keep_default_na=False, na_values=[""])
+        grid = pd.read_excel(
+            book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]
+        )
     head = grid.head(HEAD + (header_row or 0)).to_numpy().tolist()
     texts = (["" if pd.isna(cell) else str(plain(cell)) for cell in row] for row in head)
     rows = {number: cells for number, cells in enumerate(texts, 1) if any(cells)}
@@ -64,7 +66,7 @@ def _find_sheet(book: pd.ExcelFile, sheet: str | int | None) -> str:
     tables = [
         name
         for name in names
-        if (book.parse(name, header=None, nrows=100).notna().sum(axis=1) > 1).sum() > 1
+        if (pd.read_excel(book, name, header=None, nrows=100).notna().sum(axis=1) > 1).sum() > 1
     ]
     if len(tables) > 1:
         raise InputError(
@@ -79,12 +81,12 @@ def read_stata(data: bytes, value_labels: bool, notes: list[str]) -> pd.DataFram
     with _opening("Stata"):
         frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
         with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
-            label_sets = reader.value_labels() if value_labels else {}
+            label_sets = reader.value_labels()
             # pandas has no public way to tell which variable has which labels, and its own
             # conversion fails on a repeated label and turns partly labelled amounts into text.
             set_names = reader._lbllist
     for name, set_name in zip(frame.columns, set_names, strict=True):
-        if set_name not in label_sets:
+        if not value_labels or set_name not in label_sets:
             continue
         codes = sorted(frame[name].dropna().unique().tolist())
         labels = {

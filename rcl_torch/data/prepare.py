@@ -44,7 +44,7 @@ def prepare(
         covariates: The columns to adjust for. None is all but the treatment, the outcome, the
             weights, the cluster, those in `exclude`, and those that look like identifiers.
         control: The label of the arm that the others are compared with.
-        categorical: Covariates whose numbers or dates are labels.
+        categorical: Columns whose numbers or dates are labels.
 
     >>> frame = pd.DataFrame(
     ...     {"drug": ["a", "placebo", "a", None], "bp": [1, 2, 4, 3], "age": [50, None, 60, 70]}
@@ -76,7 +76,10 @@ def prepare(
     kept, rows_left_out, row_notes = _complete_rows(whole, words)
     rows = kept if rows_left_out else slice(None)
     columns = {role: Column(values.iloc[rows]) for role, values in series.items()}
-    arms = find_arms(columns["treatment"], words["treatment"], control, limits)
+    treatment, outcome = columns["treatment"].name, columns["outcome"].name
+    arms = find_arms(
+        columns["treatment"], words["treatment"], control, treatment in labelled, limits
+    )
     y = roles.read_outcome(columns["outcome"])
     if weights is not None:
         weights = roles.read_weights(columns["weights"], arms.codes, arms.labels)
@@ -105,7 +108,6 @@ def prepare(
         clusters=clusters,
     )
 
-    treatment, outcome = columns["treatment"].name, columns["outcome"].name
     notes = [*table.frame.attrs.get(NOTES, ()), *row_notes, *arms.notes, *y.notes]
     notes += [note for verdict in verdicts.values() for note in verdict.notes]
     notes += copy_warnings(sample, encoder, treatment, outcome)

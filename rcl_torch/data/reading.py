@@ -16,11 +16,11 @@ import pandas as pd
 
 from rcl_torch.data import formats
 from rcl_torch.data.cells import MISSING, NOTES, VAGUE, key, locate, spread
-from rcl_torch.data.dates import parse_dates
+from rcl_torch.data.dates import is_date, parse_dates
 from rcl_torch.data.decoding import to_utf8
 from rcl_torch.data.delimited import DELIMITERS, split
 from rcl_torch.data.header import HEAD
-from rcl_torch.data.numerals import BARE, PADDED, decimal_mark, parse_numbers, shown_mark
+from rcl_torch.data.numerals import BARE, PADDED, decimal_mark, is_number, parse_numbers, shown_mark
 from rcl_torch.data.values import Column
 from rcl_torch.errors import InputError, unknown
 from rcl_torch.options import whole
@@ -166,6 +166,7 @@ def _without(series: pd.Series, words: frozenset[str]) -> pd.Series:
     if not words:
         return series
     column = Column(series)
+    series = column.series
     if column.numeric:
         numbers = [float(word) for word in words if BARE["."].fullmatch(word)]
         return series if series.dtype.kind == "b" else series.mask(series.isin(numbers))
@@ -194,23 +195,22 @@ def _convert(
             result = spread(numbers, codes, np.nan)
             whole_numbers = (np.abs(result) < 2**53).all() and not (result % 1).any()
             return pd.Series(result.astype(np.int64) if whole_numbers else result)
-        if decimal:  # a number with the other mark must not be understood later after all
-            other = ~understood & np.array([shown_mark([v])[0] is not None for v in values])
-            if other.any():
-                raise InputError(
-                    f"{locate(column.series, spread(other, codes, False))}, which does not fit "
-                    f"decimal={decimal!r}. Correct it, or leave that option out."
-                )
-        cells[understood], cells[gaps] = numbers[understood], None
-    elif column.kind == "date" and pd.api.types.infer_dtype(column.series) != "timedelta":
+        misfits = ~understood & np.array([is_number(value) for value in values])
+        if not misfits.any():  # alone among floats, a misfit would later pass for a number
+            cells[understood], cells[gaps] = numbers[understood], None
+        elif decimal:
+            raise InputError(
+                f"{locate(column.series, spread(misfits, codes, False))}, which does not fit "
+                f"decimal={decimal!r} or the column's unit. Correct it, or leave that option out."
+            )
+    elif column.kind == "date":
         with suppress(InputError):  # an unclear order of day and month matters only if it is used
             dates = parse_dates(column.name, values, dayfirst)
             understood = dates.notna().to_numpy()
             if (understood | gaps | [k in VAGUE for k in column.keys]).all():
                 return pd.Series(spread(dates.to_numpy(), codes, np.datetime64("NaT")))
-            cells[understood] = dates[understood].to_numpy(object)
-    elif column.kind == "date":
-        return pd.to_timedelta(column.series)
+            if not any(map(is_date, cells[~understood])):
+                cells[understood] = dates[understood].to_numpy(object)
     return pd.Series(spread(cells, codes, None)).infer_objects()
 
 

@@ -23,9 +23,9 @@ class Outcome:
 
 
 def missing_outcome_words(column: Column) -> frozenset[str]:
-    """The words that mean "outcome unknown": not "none" where it is one of two answers."""
-    if column.kind == "category" and len(set(column.keys) - MISSING - VAGUE) < 2:
-        return MISSING
+    """The words that mean "outcome unknown": not "none" among other labels, where it is one."""
+    if column.kind == "category":
+        return MISSING | VAGUE - {"none", "nil"}
     return MISSING | VAGUE
 
 

@@ -50,7 +50,7 @@ class Column:
     def __init__(self, series: pd.Series) -> None:
         if isinstance(series.dtype, pd.SparseDtype):
             series = series.sparse.to_dense()
-        self.series = series
+        self.series = series = series.infer_objects() if series.dtype == object else series
         self.name = str(series.name)
         self.numeric = series.dtype.kind in "biuf"
         self.temporal = series.dtype.kind in "mM"
@@ -88,12 +88,13 @@ class Column:
         """What most of the column holds. Its other cells are errors once it is converted."""
         if self.numeric:
             return "yes/no" if self.series.dtype.kind == "b" else "number"
-        if self.temporal or pd.api.types.infer_dtype(self.series) == "timedelta":
+        if self.temporal:
             return "date"
         present = [i for i, k in enumerate(self.keys) if k not in MISSING and k not in VAGUE]
         words = {self.keys[i] for i in present}
-        if words - {"0", "1"} and words <= YES | NO and not self.spellings(VAGUE):
-            return "yes/no" if words & YES and words & NO else "category"
+        if words - {"0", "1"} and words <= YES | NO:
+            letters = len(words) > 2 and words & {"t", "f"} and words & {"y", "n"}
+            return "yes/no" if words & YES and words & NO and not letters else "category"
         present = present[:: len(present) // 5000 + 1]
         values, counts = [self.distinct[1][i] for i in present], self._counts[present]
         tests: dict[Kind, Any] = {"number": is_number, "date": is_date}
@@ -111,12 +112,7 @@ class Column:
         """
         if self.temporal and kind == "date":
             return days(self.series)
-        if self.numeric and kind != "date":
-            result = self._floats()
-        elif kind == "date" and pd.api.types.infer_dtype(self.series) == "timedelta":
-            return days(pd.to_timedelta(self.series))
-        else:
-            result = self._parse(kind, advice)
+        result = self._floats() if self.numeric and kind != "date" else self._parse(kind, advice)
         self._refuse_infinity(np.isinf(result))
         return result
 
