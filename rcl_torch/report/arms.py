@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc
 
-RARE = 0.05
-"""Rows lack overlap with an arm where it is this much less common than in the whole table."""
+RARE = 0.1
+"""Overlap is weak among rows where an arm has less than this part of its overall share."""
 
 BINS = 10
 
@@ -41,18 +41,27 @@ def rank(propensity: np.ndarray, member: np.ndarray, weights: np.ndarray) -> Ran
     return Ranking(propensity[last], *totals)
 
 
-def observed_gap(ranking: Ranking, units: float, chance: float) -> float:
-    """The share of the table, lowest propensities first, where the arm is all but absent.
+def absent_rate(units: float) -> float:
+    """Like `RARE`, for no overlap. A large arm has enough rows even where it is rare.
 
-    These are the rows that an isotonic recalibration would put below `RARE` times the arm's
+    >>> absent_rate(200), absent_rate(1000), absent_rate(1e6)
+    (0.1, 0.05, 0.01)
+    """
+    return min(max(50 / units, 0.01), RARE)
+
+
+def observed_gap(ranking: Ranking, rate: float, units: float, chance: float) -> float:
+    """The share of the table, lowest propensities first, where the arm is scarce.
+
+    These are the rows that an isotonic recalibration would put below `rate` times the arm's
     share. Only the order of the propensities counts, so a timid model cannot hide a gap and an
     overconfident one cannot invent it. A gap that `units` randomly placed members would leave
     with a probability above `chance` counts as none.
     """
     found = ranking.observed / ranking.observed[-1]
-    cut = int(np.argmax(RARE * ranking.rows - found))
+    cut = int(np.argmax(rate * ranking.rows - found))
     gap, inside = min(float(ranking.rows[cut]), 1.0), float(found[cut])
-    if inside >= RARE * gap:
+    if inside >= rate * gap:
         return 0.0
     binomial_tail = betainc(units * (1 - inside), units * inside + 1, 1 - gap)
     return gap if binomial_tail <= chance else 0.0
@@ -114,7 +123,6 @@ class Arm:
     """One arm's row of `Diagnostics.arms`, then what else the warnings need.
 
     Attributes:
-        impossible: The share of the table whose known propensity is zero.
         outcome_r2_noise: The standard error of `outcome_r2`.
         calibration_noise: The `calibration_error` that true propensities would show by chance.
     """
@@ -122,6 +130,7 @@ class Arm:
     arm: object
     rows: int
     share: float = 0.0
+    weak_overlap: float = math.nan
     no_overlap: float = math.nan
     min_propensity: float = math.nan
     effective_rows: float = math.nan
@@ -130,6 +139,5 @@ class Arm:
     propensity_r2: float = math.nan
     calibration_error: float = math.nan
 
-    impossible: float = 0.0
     outcome_r2_noise: float = math.nan
     calibration_noise: float = math.nan

@@ -13,18 +13,13 @@ from rcl_torch.report.arms import Arm
 from rcl_torch.report.wording import counted, percent
 
 NO_OVERLAP = 0.30
-WEAK_OVERLAP = 0.05
+WEAK_OVERLAP = 0.075
 FEW_EFFECTIVE_ROWS = 0.10
 HEAVY_ROW = 0.10
 HEAVY_ROW_TIMES = 10
 POOR_OUTCOME_FIT = -0.10
 MISCALIBRATED = 0.25
 IMBALANCE = 0.5
-
-RESTRICT = (
-    "Keep only the kinds of rows that occur in every arm, and leave out any covariate that "
-    "is a result of the treatment."
-)
 
 
 def _worst(failed: list[Arm], badness: Callable[[Arm], float]) -> tuple[Arm, str]:
@@ -33,36 +28,31 @@ def _worst(failed: list[Arm], badness: Callable[[Arm], float]) -> tuple[Arm, str
     return max(failed, key=badness), others if len(failed) > 1 else ""
 
 
-def _gap(arm: Arm) -> str:
-    return f"{percent(arm.no_overlap)} of the rows are of a kind almost never in arm {arm.arm!r}"
-
-
 def no_overlap(arms: list[Arm], known: bool) -> str | None:
     """The alarm. Known propensities identify the effect however small they are, unless zero."""
-    if known:
-        failed = [arm for arm in arms if arm.impossible > 0]
-    else:
-        failed = [arm for arm in arms if arm.no_overlap >= NO_OVERLAP]
+    failed = [arm for arm in arms if arm.no_overlap > (0 if known else NO_OVERLAP)]
     if not failed:
         return None
-    arm, others = _worst(failed, lambda arm: arm.impossible if known else arm.no_overlap)
-    zero = f"{percent(arm.impossible)} of the rows have a propensity of 0 for arm {arm.arm!r}"
+    arm, others = _worst(failed, lambda arm: arm.no_overlap)
+    lack = "have a propensity of 0 for" if known else "have next to no counterpart in"
     return (
-        f"The average effect is not identified: {zero if known else _gap(arm)}.{others} "
-        "Their outcome in that arm is the model's guess, so the estimate can be far off however "
-        f"narrow its interval is. {RESTRICT}"
+        f"The average effect is not identified: {percent(arm.no_overlap)} of the rows {lack} arm "
+        f"{arm.arm!r}. Their outcome in that arm is the model's guess, so the estimate can be far "
+        "off however narrow its interval is. To restore overlap, keep only the kinds of rows that "
+        f"occur in every arm, and leave out any covariate that results from the treatment.{others}"
     )
 
 
 def weak_overlap(arms: list[Arm]) -> str | None:
-    failed = [arm for arm in arms if arm.no_overlap >= WEAK_OVERLAP]
+    failed = [arm for arm in arms if arm.weak_overlap > WEAK_OVERLAP]
     if not failed:
         return None
-    arm, others = _worst(failed, lambda arm: arm.no_overlap)
+    arm, others = _worst(failed, lambda arm: arm.weak_overlap)
     return (
-        f"Weak overlap: {_gap(arm)}.{others} For them the estimate leans on the outcome model, "
-        "whose error the interval leaves out. See whether the effect holds among the kinds of "
-        "rows that occur in every arm."
+        f"Weak overlap: {percent(arm.weak_overlap)} of the rows have few counterparts in arm "
+        f"{arm.arm!r}. For them the estimate leans on the outcome model, whose error the interval "
+        "leaves out. See whether the effect holds among the kinds of rows that are common in "
+        f"every arm.{others}"
     )
 
 
@@ -80,8 +70,8 @@ def uneven_weights(arms: list[Arm]) -> str | None:
         f"Uneven weights: the {arm.rows:,} rows of arm {arm.arm!r} count as "
         f"{arm.effective_rows:,.1f}, and one carries {percent(arm.largest_weight)} of the "
         f"weight.{others} A few outcomes can move the estimate, and the interval may be too "
-        "narrow. Check the heaviest rows in the predictions, and compare with an estimator whose "
-        "weights are flatter (rcl_2_1 has the flattest)."
+        "narrow. Check the heaviest rows in the predictions, and compare with the other "
+        "estimators: pooled RCL's weights are usually the flattest."
     )
 
 
@@ -130,7 +120,7 @@ def imbalance(arms: list[Arm], balance: pd.DataFrame) -> str | None:
     after = np.abs(balance["after"].to_numpy())
     inverse = 1 / np.array([arm.effective_rows for arm in arms])
     noise = np.repeat(np.sqrt(inverse[1:] + inverse[0]), len(after) // (len(arms) - 1))
-    failed = (after > IMBALANCE) & (after > -ndtri(0.005 / len(after)) * noise)
+    failed = (after > IMBALANCE) & (after > -ndtri(0.0005 / len(after)) * noise)
     if not failed.any():
         return None
     worst = int(np.argmax(np.where(failed, after, 0)))

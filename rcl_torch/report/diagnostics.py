@@ -18,6 +18,7 @@ ARM_COLUMNS = (
     "arm",
     "rows",
     "share",
+    "weak_overlap",
     "no_overlap",
     "min_propensity",
     "effective_rows",
@@ -36,8 +37,8 @@ class Diagnostics:
     """Checks on one estimate. A value that does not exist is NaN.
 
     Attributes:
-        arms: One row per arm: arm, rows, share, no_overlap, min_propensity, effective_rows,
-            largest_weight, outcome_r2, propensity_r2, calibration_error.
+        arms: One row per arm: arm, rows, share, weak_overlap, no_overlap, min_propensity,
+            effective_rows, largest_weight, outcome_r2, propensity_r2, calibration_error.
         balance: Standardised mean differences from the control: arm, covariate, before, after.
         calibration: Up to ten bins of propensity per arm: arm, share, predicted, observed.
         identified: False if the arms overlap too little for an average effect.
@@ -57,7 +58,7 @@ class Diagnostics:
         return plain(vars(self))
 
     def __repr__(self) -> str:
-        table = self.arms.set_index("arm").T.to_string(float_format="{:,.5g}".format)
+        table = self.arms.set_index("arm").T.round(4).to_string(float_format="{:,.10g}".format)
         return "\n".join([table, *self.alarms, *self.warnings])
 
 
@@ -154,8 +155,10 @@ def _assignment(
         "calibration_noise": float(size @ np.sqrt(2 / math.pi * variance)),
     }
     if known:
-        fields["no_overlap"] = measure.share_at_most(ranking, measure.RARE * share)
-        fields["impossible"] = measure.share_at_most(ranking, 0.0)
+        fields["weak_overlap"] = measure.share_at_most(ranking, measure.RARE * share)
+        fields["no_overlap"] = measure.share_at_most(ranking, 0.0)
     else:
-        fields["no_overlap"] = measure.observed_gap(ranking, units, FALSE_GAP / n_arms)
+        rates = {"weak_overlap": measure.RARE, "no_overlap": measure.absent_rate(units)}
+        for name, rate in rates.items():
+            fields[name] = measure.observed_gap(ranking, rate, units, FALSE_GAP / n_arms)
     return fields, calibration

@@ -81,7 +81,7 @@ def _environment() -> Environment:
 
 def _flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, str]:
     """Nested settings under dotted names, as the command line spells them."""
-    flat = {}
+    flat: dict[str, str] = {}
     for name, value in settings.items():
         if isinstance(value, dict):
             flat |= _flatten(value, f"{prefix}{name}.")

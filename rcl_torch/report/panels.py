@@ -184,7 +184,7 @@ def _forest(
 def overlap(result: Result) -> Chart:
     """The propensity for an arm among its rows and among the rest. Two arms need one panel."""
     arms = result.design.arms
-    shown, note = _worst(result.diagnostics.arms["no_overlap"].to_numpy(), "the least overlap")
+    shown, note = _worst(result.diagnostics.arms["weak_overlap"].to_numpy(), "the least overlap")
     panels = [
         Panel(f"Propensity for {shorten(arms[i], 30)}", partial(_mirror, result=result, arm=i))
         for i in (shown if len(arms) > 2 else [1])

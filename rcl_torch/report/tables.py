@@ -97,11 +97,11 @@ def extra_tables(result: Result) -> list[TextTable]:
     return tables
 
 
-def comparison_table(result: Result, most: int | None = None) -> TextTable:
-    """Every estimator's first `most` effects; with intervals while there are only one or two."""
+def comparison_table(result: Result, most: int | None = None, intervals: bool = True) -> TextTable:
+    """Every estimator's first `most` effects; with `intervals` only if there are one or two."""
     names = contrasts(result.effects)
     shown, digits = names[:most], Digits(result.effects)
-    intervals = len(names) <= 2
+    intervals = intervals and len(names) <= 2
     rows = []
     for name, table in result.comparison.items():
         row = [short_name(name)]
@@ -147,6 +147,7 @@ def diagnostics_table(result: Result) -> TextTable:
         ("rows", _cells(arms["rows"], "{:,.0f}".format)),
         ("effective rows", _cells(arms["effective_rows"], "{:,.0f}".format)),
         ("largest weight", _cells(arms["largest_weight"], percent)),
+        ("weak overlap", _cells(arms["weak_overlap"], percent)),
         ("no overlap", _cells(arms["no_overlap"], percent)),
         ("lowest propensity", _cells(arms["min_propensity"], "{:.2g}".format)),
         ("outcome R²", _cells(arms["outcome_r2"], "{:z,.2f}".format)),

@@ -46,10 +46,7 @@ def show(result: Result, console: Console | None = None) -> None:
         out.line(table.title, "bold")
         out.table(table, most=MOST_EXTRA_ROWS)
 
-    count = MOST_CONTRASTS
-    while count > 2 and _widths(tables.comparison_table(result, count))[1] > out.console.width:
-        count -= 1
-    comparison = tables.comparison_table(result, count)
+    comparison = _comparison(result, out.console.width)
     out.line()
     out.line(comparison.title, "bold")
     out.table(comparison)
@@ -64,6 +61,16 @@ def as_text(result: Result) -> str:
     text = io.StringIO()
     show(result, Console(file=text, width=80, color_system=None, force_jupyter=False))
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def _comparison(result: Result, width: int) -> TextTable:
+    """As much of the comparison as fits: the intervals go first, then the last arms."""
+    table = tables.comparison_table(result, MOST_CONTRASTS)
+    for most in range(MOST_CONTRASTS, 0, -1):
+        if _widths(table)[1] <= width:
+            break
+        table = tables.comparison_table(result, most, intervals=False)
+    return table
 
 
 def _widths(table: TextTable) -> tuple[list[int], int]:

@@ -111,7 +111,7 @@ class Digits:
     def __call__(self, value: float) -> str:
         if not math.isfinite(value):
             return "n/a"
-        if self.decimals <= 6 and abs(value) < 1e10:
+        if -5 < self.decimals <= 6 and abs(value) < 1e10:
             return f"{value:z,.{max(self.decimals, 0)}f}"
         if value == 0:
             return "0"
