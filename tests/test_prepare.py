@@ -132,6 +132,8 @@ def test_arrays_and_series_may_play_the_roles():
     assert (design.encoder.features, design.outcome, design.index[0]) == (["x0"], "outcome", 500)
     np.testing.assert_array_equal(design.sample.outcome, frame.y)
     assert prepare(frame, frame.t > 0, frame.y).encoder.covariates == ["age"]
+    weighted = prepare(frame, frame.t, frame.y, weights=1 / frame.age)
+    assert weighted.columns_left_out == {"age": "shares its name with the weights"}
 
 
 def test_weights_and_clusters_are_no_covariates_but_the_subgroup_is():

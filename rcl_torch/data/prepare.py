@@ -65,8 +65,13 @@ def prepare(
     excluded = table.find_all(exclude, "column")
     if covariates is None:
         names = [name for name in table.names if name not in taken and name not in excluded]
+        namesakes = {
+            name: f"shares its name with the {role}"
+            for name, role in taken.items()
+            if name in table.names and not table.column(name).equals(series[role])
+        }
     else:
-        names = _chosen_covariates(table, covariates, taken)
+        names, namesakes = _chosen_covariates(table, covariates, taken), {}
 
     whole = {role: Column(series[role]) for role in ("treatment", "outcome")}
     words = {
@@ -128,7 +133,7 @@ def prepare(
         encoder=encoder,
         rows_read=len(table.frame),
         rows_left_out=rows_left_out,
-        columns_left_out={name: v.reason for name, v in verdicts.items() if v.reason},
+        columns_left_out=namesakes | {name: v.reason for name, v in verdicts.items() if v.reason},
         subgroups=subgroups,
         warnings=notes,
     )
