@@ -1,0 +1,15 @@
+# The paper's Credit table, on data that WGANs learn from a table. See docs/paper.md.
+name: credit
+replications: 20 # the paper has 100
+source: stand_in # or 401k; data=table takes your own
+rows: 2000 # in each replication
+steps: 2000 # of each WGAN's generator
+models:
+  [lasso_lr, lasso_rf, lasso_mlp, rf_lr, rf_rf, rf_mlp, mlp_lr, mlp_rf, mlp_mlp,
+   tarnet_paper, dragonnet_paper, dragonnet]
+trees: 200
+learning_rates: [0.001] # of the MLPs; given several, the validation rows choose
+batch_size: 64
+max_epochs: 300
+shard: 0 # this process's part of the work, from 0 to shards - 1
+shards: 1
