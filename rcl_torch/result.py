@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from rcl_torch.data.design import Design
     from rcl_torch.report.diagnostics import Diagnostics
 
+STUDY_FILE = "study.rcl"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:

@@ -90,13 +90,13 @@ def make_rows(
     return Rows(g, pi, member, y, weight)
 
 
-def check_per_row(name: str, values: Tensor, like: Tensor) -> None:
-    """Raise unless `values` holds one value for each row of the predictions `like`."""
+def check_per_row(name: str, values: Tensor, like: Tensor, owner: str = "outcome_pred") -> None:
+    """Raise unless `values` holds one value for each row of `like`, which is called `owner`."""
     _check_tensor(name, values, like)
     if values.shape != like.shape[:-1]:
         squeeze = values.shape == (*like.shape[:-1], 1)
         raise InputError(
-            f"{name} has shape {tuple(values.shape)}, but outcome_pred of shape "
+            f"{name} has shape {tuple(values.shape)}, but {owner} of shape "
             f"{tuple(like.shape)} needs {tuple(like.shape[:-1])}: one value for each row."
             + (f" Pass {name}.squeeze(-1)." if squeeze else "")
         )

@@ -1,12 +1,21 @@
 """What cross-fitting asks of a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from rcl_torch.data.sample import Sample, Split
+from rcl_torch.errors import InputError, unknown
+from rcl_torch.options import refuse_unknown, whole
+
+_CHOICES: dict[str, tuple[object, ...]] = {
+    "accelerator": ("auto", "cpu", "gpu", "cuda", "mps"),
+    "strategy": ("auto", "ddp"),
+    "precision": ("32-true", "bf16-mixed"),
+    "resident": (None, True, False),
+}
 
 Progress = Callable[[float], None]
 """Called now and then with the share of the work that is done, from 0 to 1."""
@@ -23,12 +32,30 @@ class Runtime:
     """
 
     accelerator: str = "auto"
-    devices: int | list[int] = 1
+    devices: int | str | list[int] = 1
     num_nodes: int = 1
     strategy: str = "auto"
     precision: str = "32-true"
     threads: int | None = None
     resident: bool | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any] | None) -> "Runtime":
+        """From a dict of some of the fields."""
+        if not isinstance(options, Mapping | None):
+            raise InputError(
+                f"trainer must be a dict, such as {{'accelerator': 'cpu'}}; got {options!r}."
+            )
+        refuse_unknown("trainer", options or {}, cls)
+        return cls(**(options or {}))
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise unknown(f"trainer {name}", getattr(self, name), choices)
+        whole("num_nodes", self.num_nodes, 1)
+        if self.threads is not None:
+            whole("threads", self.threads, 1)
 
 
 class Fitted(Protocol):

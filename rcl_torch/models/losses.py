@@ -1,5 +1,6 @@
 """What the networks minimise. Every loss has one value for each member, (M,)."""
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -31,14 +32,30 @@ class Batch(NamedTuple):
         return values.gather(1, self.treatment.unsqueeze(1)).squeeze(1)
 
 
-def fit_losses(outcome: Tensor, logits: Tensor, batch: Batch, binary: bool) -> tuple[Tensor, Tensor]:
+def fit_losses(
+    outcome: Tensor, logits: Tensor, batch: Batch, binary: bool
+) -> tuple[Tensor, Tensor]:
     """g's mean squared error, or cross-entropy if `binary`; and π's cross-entropy."""
     loss = functional.binary_cross_entropy_with_logits if binary else functional.mse_loss
     errors = loss(batch.own(outcome), batch.outcome, reduction="none")
     return batch.mean(errors), -batch.mean(batch.own(logits.log_softmax(1)))
 
 
-def data_loss(outcome: Tensor, logits: Tensor, batch: Batch, binary: bool, recipe: Recipe) -> Tensor:
+@torch.no_grad()
+def validation_losses(
+    forward: Callable[[Tensor], tuple[Tensor, Tensor]], chunks: Iterable[Batch], binary: bool
+) -> Tensor:
+    """`fit_losses` summed over chunks, (M, 2)."""
+    losses = []
+    for batch in chunks:
+        outcome, logits = forward(batch.x)
+        losses.append(torch.stack(fit_losses(outcome.float(), logits.float(), batch, binary), 1))
+    return sum(losses[1:], losses[0])
+
+
+def data_loss(
+    outcome: Tensor, logits: Tensor, batch: Batch, binary: bool, recipe: Recipe
+) -> Tensor:
     """The fit of g and π, and the recipe's causal regulariser, from outputs of shape (M, n, B)."""
     outcome, logits = outcome.to(batch.outcome.dtype), logits.to(batch.outcome.dtype)
     fit, cross_entropy = fit_losses(outcome, logits, batch, binary)
@@ -80,7 +97,11 @@ def weight_penalty(network: Network, weights: Weights, rows: int) -> Tensor | fl
         strength = recipe.input_penalty / 30 * (900 / rows) ** (0.5 * recipe.x_power)
         for group, share in zip(network.first_layers(weights), (1, 0.1), strict=True):
             if group:
-                matrix = torch.cat([group[0]] + [g * recipe.x_skip for g in group[1:]], 1) if len(group) > 1 else group[0]
+                matrix = (
+                    torch.cat([group[0]] + [g * recipe.x_skip for g in group[1:]], 1)
+                    if len(group) > 1
+                    else group[0]
+                )
                 norms = (matrix.square().sum(1) + 1e-12).sqrt()
                 total = total + norms.sum(1) * (strength * share)
     if recipe.head_penalty:

@@ -77,6 +77,19 @@ class Network:
             name: [(next(views), next(views)) for _ in part] for name, part in self.layers.items()
         }
 
+    def leaves(self, flat: Tensor) -> Weights:
+        """Like `unpack`, but autograd stops at the views: they can serve many in-place updates."""
+        return {
+            name: [(a.detach().requires_grad_(), b.detach().requires_grad_()) for a, b in part]
+            for name, part in self.unpack(flat).items()
+        }
+
+    def gradient(self, loss: Tensor, leaves: Weights) -> Tensor:
+        """The gradient of `loss` in `leaves`, laid out like the weights, (M, P)."""
+        tensors = [tensor for part in leaves.values() for layer in part for tensor in layer]
+        pieces = [piece.flatten(1) for piece in torch.autograd.grad(loss, tensors)]
+        return torch.cat([*pieces, pieces[0].new_zeros(len(pieces[0]), self.sizes[-1])], 1)
+
     def first_layers(self, weights: Weights) -> tuple[list[Tensor], list[Tensor]]:
         """The matrices that read the covariates: those that g depends on, and π's own."""
         outcome = [(weights["trunk"] or weights["heads"])[0], *weights["skip"]]

@@ -13,18 +13,18 @@ class StackedAdam:
 
     def __init__(self, weights: Tensor, recipe: Recipe) -> None:
         self.recipe, self.steps = recipe, 0
-        self.weights = weights.detach().clone().requires_grad_()
-        self.average = self.weights.detach().clone()
+        self.weights = weights.detach().clone()
+        self.average = self.weights.clone()
         self.first, self.second = torch.zeros_like(self.average), torch.zeros_like(self.average)
         self.rate = torch.ones_like(self.average[:, :1])
 
-    @torch.no_grad()
     def step(self, gradient: Tensor) -> None:
         """One update, with no device synchronisation."""
         recipe = self.recipe
         rate = recipe.learning_rate / (1 + recipe.rate_decay * self.steps)
         if recipe.x_cosine:
             import math
+
             rate *= 0.5 + 0.5 * math.cos(math.pi * self.steps / recipe.max_steps)
         self.steps += 1
         self.first.lerp_(gradient, 1 - BETA)
@@ -39,6 +39,6 @@ class StackedAdam:
 
     def retain(self, kept: Tensor) -> None:
         """Go on with these rows of the stack alone."""
-        self.weights = self.weights.detach()[kept].requires_grad_()
+        self.weights = self.weights[kept]
         self.average, self.first = self.average[kept], self.first[kept]
         self.second, self.rate = self.second[kept], self.rate[kept]

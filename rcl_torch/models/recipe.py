@@ -1,10 +1,12 @@
 """A network's shape and how it is trained. Imports no torch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from math import isfinite
+from math import inf, isfinite, log2
 from numbers import Real
 from typing import Any
 
+from rcl_torch.data.sample import Split
 from rcl_torch.errors import InputError, unknown
 from rcl_torch.estimators.spec import is_count
 
@@ -22,11 +24,11 @@ _COUNTS = ("batch_size", "check_every", "patience", "plateau", "max_epochs", "ma
 class Recipe:
     """DOC"""
 
-    trunk: tuple[int, ...] = (64, 64, 64)
-    head: tuple[int, ...] = (32, 32)
+    trunk: tuple[int, ...] = (32, 32)
+    head: tuple[int, ...] = (16,)
     propensity_layers: tuple[int, ...] = ()
     propensity_input: str = "trunk"
-    activation: str = "elu"
+    activation: str = "silu"
     skip: bool = False
 
     outcome_weight: float = 1.0
@@ -37,14 +39,14 @@ class Recipe:
     head_penalty: float = 0.0
     root_loss: bool = False
 
-    learning_rate: float = 5e-3
+    learning_rate: float = 1e-2
     rate_decay: float = 0.0
     weight_decay: float = 0.01
     batch_size: int | None = None
     averaging: float = 0.95
 
-    check_every: int | None = 25
-    patience: int = 6
+    check_every: int | None = 20
+    patience: int = 4
     plateau: int | None = None
     tolerance: float = 0.002
     max_epochs: int | None = None
@@ -52,7 +54,7 @@ class Recipe:
     keep: str = "best"
 
     x_init: float = 1.0
-    x_init0: float = 1.0
+    x_init0: float = 0.2
     x_beta2: float = 0.999
     x_floor: float = 0.0
     x_cosine: float = 0.0
@@ -98,6 +100,24 @@ def _checked(name: str, value: Any, kind: object) -> Any:
     return float(value)
 
 
+@dataclass(frozen=True)
+class Schedule:
+    """The recipe's open choices, settled for a number of training rows."""
+
+    rows: int
+    batch_size: int
+    check_every: int
+    max_steps: float
+
+    @classmethod
+    def of(cls, recipe: Recipe, splits: Sequence[Split]) -> "Schedule":
+        rows = max(len(split.train) for split in splits)
+        batch_size = recipe.batch_size or min(max(2 ** round(log2(2 * rows**0.5)), 128), 2048)
+        epoch = -(-rows // batch_size)
+        limit = min(recipe.max_steps or inf, (recipe.max_epochs or inf) * epoch)
+        return cls(rows, batch_size, recipe.check_every or epoch, limit)
+
+
 _OURS = Recipe()
 _PAPER = Recipe(
     trunk=(200, 200, 200),
@@ -121,6 +141,7 @@ _PAPER = Recipe(
     max_epochs=300,
     max_steps=None,
     keep="last",
+    x_init0=1.0,
 )
 
 PRESETS = {

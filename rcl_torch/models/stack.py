@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf, log2
 
 import numpy as np
 import pytorch_lightning as pl
@@ -10,62 +9,20 @@ import torch
 from torch import Tensor, nn
 
 from rcl_torch.data.sample import Sample, Split
-from rcl_torch.models.batches import Batches, as_tensor
+from rcl_torch.models.batches import Batches
+from rcl_torch.models.fitted import FittedNetworks
 from rcl_torch.models.learner import Progress, Runtime
-from rcl_torch.models.losses import Batch, data_loss, fit_losses, weight_penalty
-from rcl_torch.models.network import Network
+from rcl_torch.models.losses import Batch, data_loss, validation_losses, weight_penalty
+from rcl_torch.models.network import Network, Weights
 from rcl_torch.models.optimiser import StackedAdam
-from rcl_torch.models.recipe import Recipe
+from rcl_torch.models.recipe import Recipe, Schedule
 from rcl_torch.models.scaling import Scaler
 from rcl_torch.models.stopping import Stopping
-from rcl_torch.models.trainer import cpu_threads, run_until_stopped
+from rcl_torch.models.trainer import run_until_stopped
+from rcl_torch.threads import cpu_threads
 
 SMALL_STEP = 10**8
 """A step of fewer multiplications than this runs on one thread, unless told otherwise."""
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The recipe's open choices, settled for a number of training rows."""
-
-    rows: int
-    batch_size: int
-    check_every: int
-    max_steps: float
-
-    @classmethod
-    def of(cls, recipe: Recipe, splits: Sequence[Split]) -> "Schedule":
-        rows = max(len(split.train) for split in splits)
-        batch_size = recipe.batch_size or min(max(2 ** round(log2(2 * rows**0.5)), 64), 1024)
-        epoch = -(-rows // batch_size)
-        limit = min(recipe.max_steps or inf, (recipe.max_epochs or inf) * epoch)
-        return cls(rows, batch_size, recipe.check_every or epoch, limit)
-
-
-@dataclass(frozen=True)
-class FittedNetworks:
-    """Trained members. `weights` is (2, M, P): those kept for g, and those kept for π."""
-
-    network: Network
-    scaler: Scaler
-    weights: Tensor
-    binary: bool
-    history: list[dict[str, float]]
-
-    @torch.no_grad()
-    def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
-        """Outcome predictions and propensities of raw covariates, each (N, n)."""
-        own = slice(member, member + 1)
-        for_g, for_pi = (self.network.unpack(part[own]) for part in self.weights)
-        g, pi = np.empty((2, len(x), self.network.n_arms))
-        with cpu_threads(1):
-            for start in range(0, len(x), 2048):
-                cut = slice(start, start + 2048)
-                z = self.scaler.covariates(as_tensor(x[cut]), own)
-                outputs = self.network(for_g, z)[0][0], self.network(for_pi, z)[1][0]
-                parts = self.scaler.predictions(*outputs, member, self.binary)
-                g[cut], pi[cut] = (part.numpy() for part in parts)
-        return g, pi
 
 
 class StackedFit(pl.LightningModule):
@@ -96,7 +53,9 @@ class StackedFit(pl.LightningModule):
         self.stopping = Stopping(len(splits), recipe)
         self.members = np.arange(len(splits))
         scaler = Scaler(len(splits), sample.x.shape[1])
-        scaler.fit(sample.x, sample.outcome, [s.train for s in splits], sample.binary, recipe.x_floor)
+        scaler.fit(
+            sample.x, sample.outcome, [s.train for s in splits], sample.binary, recipe.x_floor
+        )
         # Inside the result, the scaler is no submodule: it stays on the host, in float64.
         self.result = FittedNetworks(
             self.network, scaler, self.kept.detach().clone(), sample.binary, self.stopping.history
@@ -118,9 +77,7 @@ class StackedFit(pl.LightningModule):
     def training_step(self, *_: object) -> None:
         schedule, optimiser = self.schedule, self.optimiser
         steps = int(min(schedule.check_every, schedule.max_steps - optimiser.steps))
-        batches = self.batches.training(self.members, steps, schedule.batch_size)
-        train_loss = torch.stack([self.update(batch) for batch in batches]).mean(0)
-        self._check(train_loss)
+        self._check(self.run(steps))
         done = not len(self.members) or optimiser.steps >= schedule.max_steps
         self.trainer.should_stop = done
         if self.progress:  # the end is not known beforehand, so the bar slows as it nears it
@@ -128,12 +85,16 @@ class StackedFit(pl.LightningModule):
             left = len(self.members) / len(self.splits) * (1 - running)
             self.progress(1.0 if done else 1 - left)
 
-    def update(self, batch: Batch) -> Tensor:
-        """One gradient step of every member that is still training; returns their losses."""
-        weights = self.network.unpack(self.optimiser.weights)
+    def run(self, steps: int) -> Tensor:
+        """Update every member that is still training; returns their mean losses, (M,)."""
+        weights = self.network.leaves(self.optimiser.weights)
+        batches = self.batches.training(self.members, steps, self.schedule.batch_size)
+        return torch.stack([self._update(weights, batch) for batch in batches]).mean(0)
+
+    def _update(self, weights: Weights, batch: Batch) -> Tensor:
         loss = data_loss(*self.network(weights, batch.x), batch, self.sample.binary, self.recipe)
         total = loss + weight_penalty(self.network, weights, self.schedule.rows)
-        (gradient,) = torch.autograd.grad(total.sum(), self.optimiser.weights)
+        gradient = self.network.gradient(total.sum(), weights)
         self.optimiser.step(self._across_processes(gradient, "mean"))
         torch.clear_autocast_cache()  # it holds casts of the weights as they were
         return loss.detach()
@@ -145,13 +106,17 @@ class StackedFit(pl.LightningModule):
     def _check(self, train_loss: Tensor) -> None:
         optimiser, members = self.optimiser, self.members
         weights = self.network.unpack(optimiser.average)
-        totals = train_loss.new_zeros(len(members), 3)
-        totals[:, 2] = train_loss / self.batches.shard[1]
-        for batch in self.batches.validation(members):
-            outcome, logits = (part.float() for part in self.network(weights, batch.x))
-            totals[:, :2] += torch.stack(fit_losses(outcome, logits, batch, self.sample.binary), 1)
-        losses = self._across_processes(totals, "sum").cpu().numpy()
-        keep, go_on = self.stopping.update(members, optimiser.steps, losses[:, 2], losses[:, :2])
+        totals = train_loss.new_zeros(len(members), 4)
+        totals[:, 2], totals[:, 3] = (
+            train_loss,
+            weight_penalty(self.network, weights, self.schedule.rows),
+        )
+        totals /= self.batches.shard[1]
+        totals[:, :2] = validation_losses(
+            lambda x: self.network(weights, x), self.batches.validation(members), self.sample.binary
+        )
+        read = self._across_processes(totals, "sum").cpu().numpy()
+        keep, go_on = self.stopping.update(members, optimiser.steps, read[:, :2], *read.T[2:])
         for part in (0, 1):
             rows = np.flatnonzero(keep[:, part])
             self.kept[part, members[rows]] = optimiser.average[rows]

@@ -9,11 +9,22 @@ DIVERGED = 1e3
 """A training loss above this is no fit at all: on a standardised outcome, a constant scores 1."""
 
 
+def check_converging(losses: np.ndarray, step: int, recipe: Recipe) -> None:
+    """Raise if a training loss is NaN or absurd."""
+    if not (losses < DIVERGED).all():
+        raise TrainingError(
+            f"Training diverged: the loss reached {losses.max():.3g} by step {step}. Lower the "
+            f"model's learning_rate, which is {recipe.learning_rate:g}, or the weight of a "
+            "penalty if you raised one."
+        )
+
+
 class Stopping:
     """Follows the validation losses of g and π, column 0 and 1 of each array (M, 2).
 
     A check is progress when a part that is being learnt beats its mark by `tolerance` of it.
-    Where the last weights are kept, the two parts are judged by their weighted sum.
+    Where the last weights are kept, the two parts are judged by their weighted sum plus the penalty
+    on the weights, which is the loss that training minimises.
     """
 
     def __init__(self, members: int, recipe: Recipe) -> None:
@@ -25,16 +36,16 @@ class Stopping:
         self.history: list[dict[str, float]] = []
 
     def update(
-        self, members: np.ndarray, step: int, train_loss: np.ndarray, losses: np.ndarray
+        self,
+        members: np.ndarray,
+        step: int,
+        losses: np.ndarray,
+        train_loss: np.ndarray,
+        penalty: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Record a check. Returns which parts to keep now, (M, 2), and who goes on, (M,)."""
         recipe = self.recipe
-        if not (np.isfinite(losses).all() and (train_loss < DIVERGED).all()):
-            raise TrainingError(
-                f"Training diverged: the loss reached {train_loss.max():.3g} by step {step}. "
-                f"Lower model.learning_rate, which is {recipe.learning_rate:g}, or the weight of a "
-                "penalty if you raised one."
-            )
+        check_converging(np.where(np.isfinite(losses).all(1), train_loss, np.nan), step, recipe)
         names = ("member", "step", "train_loss", "outcome_loss", "propensity_loss")
         for member, train, own in zip(members, train_loss, losses.tolist(), strict=True):
             values = (int(member), step, float(train), *own)
@@ -43,7 +54,7 @@ class Stopping:
         keep = (losses < self.best[members]) | (recipe.keep == "last")
         self.best[members] = np.minimum(losses, self.best[members])
         weights = np.array([recipe.outcome_weight, recipe.propensity_weight])
-        judged = (losses @ weights)[:, None] if recipe.keep == "last" else losses
+        judged = (losses @ weights + penalty)[:, None] if recipe.keep == "last" else losses
         progress = (judged < self.mark[members] * (1 - recipe.tolerance)) & (weights > 0)
         self.mark[members] = np.where(progress, judged, self.mark[members])
         idle = self.idle[members] = np.where(progress.any(1), 0, self.idle[members] + 1)

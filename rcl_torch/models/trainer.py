@@ -10,11 +10,11 @@ from itertools import count
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 
 from rcl_torch.errors import InputError
 from rcl_torch.models.learner import Runtime
+from rcl_torch.threads import cpu_threads  # noqa: F401
 
 _LOGGERS = ("pytorch_lightning", "lightning_fabric")
 
@@ -43,20 +43,6 @@ def run_until_stopped(module: pl.LightningModule, runtime: Runtime) -> None:
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
-
-
-@contextmanager
-def cpu_threads(threads: int | None) -> Iterator[None]:
-    """Use this many of torch's threads inside the block; None changes nothing."""
-    before = torch.get_num_threads()
-    if threads in (None, before):
-        yield
-        return
-    torch.set_num_threads(threads or before)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 @contextmanager

@@ -1,0 +1,64 @@
+defaults:
+  - _self_
+  - data: simulation
+  - model: dragonnet
+  - estimator: rcl_2_1
+  - trainer: default
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+# These apply to every data source.
+data:
+  control: null # the arm that the others are compared with; null infers it
+  weights: null # a column of sample weights
+  cluster: null # a column: its rows stay in one fold, and errors are cluster-robust
+  subgroup: null # a column: also report the effects within each of its values
+  categorical: null # [site,grade]: columns whose numbers are labels
+  propensity: null # known propensities: a number or a column; with more arms, {a:0.2,b:0.3,c:0.5}
+  outcome_pred: null # out-of-fold predictions from elsewhere: {a:column,b:column}
+
+folds: 5
+repeats: 1 # cross-fit this many times, and average each row's predictions
+split: null # [0.63,0.27,0.1] is one train / validation / test split in place of folds
+seed: 0
+level: 0.95
+contrasts: control # or pairs
+simultaneous: false # intervals that hold together
+ratios: null # risk and odds ratios; null gives them for a yes/no outcome
+
+limits:
+  max_arms: 50
+  max_levels: 1000
+  max_memory_gb: null # null is half of the machine's memory
+
+output_dir: null # null is a new folder under outputs/
+overwrite: false
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S}
+    subdir: .
+  job:
+    chdir: false
+  help:
+    app_name: rcl-torch
+    template: |
+      rcl-torch estimates average treatment effects from observational data.
+
+        rcl-torch                                    the built-in simulation
+        rcl-torch data=table data.path=study.csv data.treatment=drug data.outcome=bp
+        rcl-torch data=nhefs model=tarnet estimator=rcl_stratified output_dir=out
+        rcl-torch experiment=ihdp experiment.replications=100
+        rcl-torch --multirun seed=0,1,2
+
+      In a checkout, `python train.py` is the same command.
+
+      == Choices (group=name) ==
+      $APP_CONFIG_GROUPS
+      == Settings (key=value; add a choice before --help to see its own) ==
+      $CONFIG
+      Quote a value that holds spaces, commas or brackets twice: 'data.outcome="gain (kg)"'

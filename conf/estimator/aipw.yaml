@@ -1,0 +1,2 @@
+# Augmented inverse propensity weighting: the same formula as dml.
+name: aipw

@@ -1,0 +1,2 @@
+# Double machine learning.
+name: dml

@@ -1,0 +1,2 @@
+# Inverse propensity weighting.
+name: ipw

@@ -1,0 +1,7 @@
+# Robust Causal Learning. See docs/method.md.
+name: rcl
+r: 2
+k: 1
+resamples: null # null is the exact counterfactual term; the paper draws 1000
+strata: 1 # a number of propensity strata, or auto
+variant: theorem # or published

@@ -1,0 +1,22 @@
+# Dragonnet with the paper's settings.
+defaults: [dragonnet, _self_]
+name: dragonnet_paper
+trunk: [200, 200, 200]
+head: [100, 100]
+activation: elu
+propensity_weight: 1.0
+input_penalty: 0.0
+head_penalty: 0.01
+learning_rate: 0.001
+rate_decay: 0.005
+weight_decay: 0.0
+batch_size: 64
+averaging: 0.0
+check_every: null
+patience: 20
+plateau: 5
+tolerance: 0.0
+max_epochs: 300
+max_steps: null
+keep: last
+x_init0: 1.0

@@ -1,0 +1,3 @@
+# The CPU, even where there is a GPU.
+defaults: [default, _self_]
+accelerator: cpu

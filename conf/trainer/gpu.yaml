@@ -1,0 +1,3 @@
+# One GPU.
+defaults: [default, _self_]
+accelerator: gpu

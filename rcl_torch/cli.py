@@ -1,0 +1,60 @@
+"""The command line, and the only module that imports Hydra.
+
+The config is checked and the table is read before torch is imported, so a mistake is answered
+at once.
+"""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from rcl_torch.errors import InputError, RCLError
+
+_PACKAGE = Path(__file__).resolve().parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def main() -> None:
+    """Run `train.py` or `rcl-torch` with the arguments in `sys.argv`."""
+    # Idle OpenMP threads spin by default, which makes two runs on one machine crawl.
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    os.environ.setdefault("KMP_BLOCKTIME", "1")
+    try:
+        hydra.main(str(CONF), "config", version_base="1.3")(_job)()
+    except KeyboardInterrupt:
+        print("\nInterrupted. No estimate was made from unfinished models.", file=sys.stderr)
+        raise SystemExit(130) from None
+
+
+def _job(config: DictConfig) -> None:
+    try:
+        settings = _resolved(config)
+        from rcl_torch.commands import run  # loads pandas, which --help does not need
+
+        context = HydraConfig.get()
+        job = None
+        if context.mode == RunMode.MULTIRUN:
+            job = (Path(context.sweep.dir), int(context.job.num))
+        run(settings, job)
+    except (RCLError, OSError) as error:
+        raise SystemExit(f"Error: {error}") from None
+
+
+def _resolved(config: DictConfig) -> Any:
+    """The config as plain values. It is resolved once, so `${…}` in the data stays text."""
+    try:
+        if missing := sorted(OmegaConf.missing_keys(config)):
+            raise InputError(f"Add {' '.join(f'{key}=...' for key in missing)} to the command.")
+        return OmegaConf.to_container(config, resolve=True)
+    except OmegaConfBaseException as error:
+        raise InputError(
+            f"{str(error).splitlines()[0]}. To pass a name that holds ${{...}}, write a backslash "
+            "before the $, inside quotes: 'data.outcome=\"\\${x}\"'."
+        ) from error

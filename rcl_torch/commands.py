@@ -1,0 +1,151 @@
+"""What the command line does with its settings, which arrive as plain values."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+from rcl_torch.data.dataset import Dataset
+from rcl_torch.data.limits import Limits
+from rcl_torch.data.reading import read_table
+from rcl_torch.errors import InputError
+from rcl_torch.files import refuse_existing
+from rcl_torch.models import learner
+from rcl_torch.options import refuse_unknown
+from rcl_torch.plan import Plan
+from rcl_torch.report import export, terminal
+from rcl_torch.request import make_request
+from rcl_torch.result import STUDY_FILE
+
+_ROLES = ("control", "weights", "cluster", "subgroup", "categorical", "propensity", "outcome_pred")
+_ELSEWHERE = ("data", "limits", "experiment", "output_dir", "overwrite")
+
+
+def run(settings: dict[str, Any], job: tuple[Path, int] | None = None) -> None:
+    """Run a study or an experiment. `job` is a sweep's folder and this job's number in it."""
+    options = {key: value for key, value in settings.items() if key not in _ELSEWHERE}
+    refuse_unknown("top-level", options, Plan)
+    plan = Plan.of(**options)
+    folder = (
+        None if settings["output_dir"] is None else Path(str(settings["output_dir"])).expanduser()
+    )
+    several = plan.trainer.strategy == "ddp" or plan.trainer.devices not in (1, [0])
+    if several and (job or settings.get("experiment")):
+        raise InputError(
+            "trainer=ddp splits one fit over processes by starting the whole command again, so it "
+            "cannot serve a sweep or an experiment. Spread those with hydra/launcher=joblib."
+        )
+    if settings.get("experiment"):
+        _experiment(settings, plan, folder or Path("outputs", settings["experiment"]["name"]))
+    elif job:
+        _study(settings, plan, (folder or job[0]) / str(job[1]))
+    else:
+        _study(settings, plan, folder)
+
+
+def _study(settings: dict[str, Any], plan: Plan, folder: Path | None) -> None:
+    if folder is not None:
+        _check_folder(folder, settings["overwrite"])
+    data = settings["data"]
+    dataset = _dataset(data)
+    refuse_unknown("limits", settings["limits"], Limits)
+    request = make_request(
+        dataset.frame,
+        plan,
+        treatment=dataset.treatment,
+        outcome=dataset.outcome,
+        covariates=dataset.covariates,
+        potential=dataset.potential,
+        limits=Limits(**settings["limits"]),
+        source={"data": data},
+        **{role: data[role] for role in _ROLES},
+    )
+    del dataset  # a large table need not outlive its encoding
+    with _progress_bar("Training") as progress:
+        from rcl_torch.study import run_study  # loads torch
+
+        study = run_study(request, progress=progress)
+        if not _is_first_process():
+            return
+        folder = folder or _new_folder()
+        study.write(folder, settings["overwrite"])
+    console = Console()
+    terminal.show(study, console)
+    console.print(
+        f"\nReport: {folder / 'report.html'}", markup=False, highlight=False, soft_wrap=True
+    )
+
+
+def _experiment(settings: dict[str, Any], plan: Plan, folder: Path) -> None:
+    from rcl_torch.experiments.run import run_experiment
+
+    data, options = settings["data"], settings["experiment"]
+    table = _dataset(data) if data["name"] == "table" else None
+    with _progress_bar(options["name"]) as progress:
+        text = run_experiment(
+            options, folder, seed=plan.seed, runtime=plan.trainer, table=table, progress=progress
+        )
+    Console().print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def _dataset(data: dict[str, Any]) -> Dataset:
+    options = {key: value for key, value in data.items() if key not in _ROLES}
+    name = str(options.pop("name"))
+    if name != "table":
+        from rcl_torch.data.sources import load_dataset
+
+        return load_dataset(name, **options)
+    columns = [options.pop(key) for key in ("treatment", "outcome", "covariates")]
+    path = str(options.pop("path"))
+    refuse_unknown("table", options, read_table)
+    return Dataset(Path(path).name, read_table(path, **options), *columns)
+
+
+def _check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse now what would otherwise be refused after training."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(f"{nearest} is not a folder that can be written to. Change output_dir.")
+    if not overwrite:
+        for name in (*reversed(export.FILES), STUDY_FILE):
+            refuse_existing(folder / name)
+
+
+def _new_folder() -> Path:
+    """A folder under outputs/ that no other run has taken."""
+    stamp, number = f"{datetime.now():%Y-%m-%d_%H-%M-%S}", 1
+    while True:
+        folder = Path("outputs", stamp if number == 1 else f"{stamp}_{number}")
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            number += 1
+        else:
+            return folder
+
+
+def _is_first_process() -> bool:
+    """Under DDP every process gets the estimate, and the first one reports it."""
+    from torch import distributed
+
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return True
+    first = distributed.get_rank() == 0
+    distributed.barrier()
+    distributed.destroy_process_group()
+    return first
+
+
+@contextmanager
+def _progress_bar(title: str) -> Iterator[learner.Progress]:
+    console = Console(stderr=True)
+    follower = os.environ.get("LOCAL_RANK", "0") != "0"
+    columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, disable=follower, refresh_per_second=4) as bar:
+        task = bar.add_task(title, total=1)
+        yield lambda done: bar.update(task, completed=done)

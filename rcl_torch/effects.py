@@ -1,0 +1,78 @@
+"""From an `Estimate` to tables in the user's words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from rcl_torch.estimators.estimate import Estimate, critical_value
+
+
+@dataclass(frozen=True)
+class Tabulator:
+    """Makes tables for the arms `arms`, control first, with intervals at `level`."""
+
+    arms: Sequence[Any]
+    level: float
+    simultaneous: bool
+
+    def pairs(self, every: bool = False) -> list[tuple[int, int]]:
+        """Each arm against the control, or against every arm before it."""
+        n = len(self.arms)
+        return [(i, j) for j in range(n if every else 1) for i in range(j + 1, n)]
+
+    def effects(
+        self,
+        estimate: Estimate,
+        truth: np.ndarray | None = None,
+        *,
+        every_pair: bool = False,
+        scale: str = "difference",
+        tables: int = 1,
+    ) -> pd.DataFrame:
+        """One row for each pair of arms, beside that of the true arm means where they are known.
+
+        Simultaneous intervals hold over this many such `tables`, by Bonferroni's bound.
+        """
+        pairs = self.pairs(every_pair)
+
+        def over_pairs(method: Any, **options: Any) -> np.ndarray:
+            return np.array([method(i, j, scale=scale, **options) for i, j in pairs], dtype=float)
+
+        if self.simultaneous:
+            level = 1 - (1 - self.level) / tables
+            low, high = np.array(estimate.joint_intervals(pairs, level, scale=scale))
+        else:
+            low, high = over_pairs(estimate.interval, level=self.level).T
+        columns = {
+            "treatment": [self.arms[i] for i, _ in pairs],
+            "control": [self.arms[j] for _, j in pairs],
+            "estimate": over_pairs(estimate.ate),
+            "std_error": over_pairs(estimate.std_error),
+            "ci_low": low,
+            "ci_high": high,
+            "p_value": over_pairs(estimate.p_value),
+        }
+        if truth is not None:
+            columns["true_effect"] = over_pairs(
+                Estimate(torch.tensor(truth), estimate.covariance).ate
+            )
+        return pd.DataFrame(columns)
+
+    def means(self, estimate: Estimate, counts: np.ndarray) -> pd.DataFrame:
+        """Each arm's mean potential outcome."""
+        mean, error = estimate.means.numpy(), estimate.covariance.diagonal().sqrt().numpy()
+        margin = critical_value(self.level) * error
+        return pd.DataFrame(
+            {
+                "arm": self.arms,
+                "rows": counts,
+                "estimate": mean,
+                "std_error": error,
+                "ci_low": mean - margin,
+                "ci_high": mean + margin,
+            }
+        )

@@ -1,0 +1,48 @@
+"""A study's fitted members, for predicting new rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rcl_torch.data.sample import Sample, Split
+from rcl_torch.errors import InputError
+from rcl_torch.models.catalog import CUSTOM, learner_for
+from rcl_torch.models.learner import Fitted, Runtime
+from rcl_torch.plan import Plan
+
+
+@dataclass
+class Predictor:
+    """The members that `splits` gave.
+
+    Only the built-in networks can be saved without pickle. After loading, any other model is
+    fitted again on first use, from the study's own rows, splits and seed.
+
+    Attributes:
+        model: The user's own factory or pair, if the study was run with one.
+    """
+
+    splits: list[Split]
+    fitted: Fitted | None = None
+    model: Any = None
+
+    def predict(self, x: np.ndarray, sample: Sample, plan: Plan) -> np.ndarray:
+        """The members' mean outcome predictions for encoded rows, (N, n)."""
+        if not self.splits:
+            raise InputError(
+                "This study's outcome predictions were made elsewhere, so it has no model for new "
+                "rows. Predict with the model that made them."
+            )
+        if self.fitted is None:
+            if plan.model["name"] == CUSTOM and self.model is None:
+                raise InputError(
+                    "A saved study holds no code, so your own model is not in it. To predict, give "
+                    "the same model again: load_study(path, model=...)."
+                )
+            learner = learner_for(plan.model, self.model)
+            self.fitted = learner.fit(sample, self.splits, plan.seed, Runtime())
+        total = np.zeros((len(x), sample.n_arms))
+        for member in range(len(self.splits) if len(x) else 0):
+            total += self.fitted.predict(x, member)[0]
+        return total / len(self.splits)
