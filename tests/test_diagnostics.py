@@ -162,6 +162,14 @@ def test_an_arm_that_is_rare_somewhere_is_identified_once_it_has_enough_rows_the
     assert not identified(200) and identified(20_000)
 
 
+def test_mild_selection_in_a_small_study_is_seldom_called_weak_overlap():
+    def warned(s):
+        found = [check(*study_s(s, rows=200, seed=seed)) for seed in range(20)]
+        return sum(says(each, "Weak overlap") or not each.identified for each in found)
+
+    assert warned(1) <= 3 and warned(3) >= 17
+
+
 def test_a_timid_model_cannot_hide_a_gap_nor_an_overconfident_one_invent_it():
     design, g, pi = study_s(30)
     assert not check(design, g, 0.45 + 0.1 * pi).identified

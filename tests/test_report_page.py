@@ -78,7 +78,9 @@ def test_hostile_labels_stay_text_in_the_page_its_charts_and_the_summary(hostile
         for label in [*HOSTILE, *NAMES[:-1], r"bell\x07"]:
             assert label in parsed.text
     drawn = {text for image in page.images for text in image.itertext()}
-    assert {*HOSTILE[1:-1], "$a$", r"bell\x07", "in _治療 β"} <= drawn
+    assert {*HOSTILE[1:-1], "$a$", r"bell\x07"} <= drawn
+    legend = plots.plot_overlap(make_result(["a", "_b"])).axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["_b", "a"]
 
 
 def test_an_alarm_comes_before_the_estimate_in_a_notebook():

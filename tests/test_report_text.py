@@ -59,6 +59,12 @@ def test_the_truth_is_shown_where_it_is_known(result):
     assert numbers(row(text, "drug vs placebo"))[-1] == numbers(row(text, "truth"))[0] == 1.5
 
 
+def test_simultaneous_intervals_are_labelled_as_such(result):
+    assert "joint" not in as_text(result)
+    joint = replace(result, level=0.975, settings={"simultaneous": True})
+    assert "97.5% joint interval" in row(as_text(joint), "dose")
+
+
 def test_an_alarm_and_a_guessed_control_come_once_and_before_any_estimate():
     broken = make_result(slope=30)
     note = "Took 'placebo' as the control."

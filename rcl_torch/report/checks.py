@@ -14,6 +14,7 @@ from rcl_torch.report.wording import counted, percent
 
 NO_OVERLAP = 0.30
 WEAK_OVERLAP = 0.075
+EXPECTED_ROWS = 12
 FEW_EFFECTIVE_ROWS = 0.10
 HEAVY_ROW = 0.10
 HEAVY_ROW_TIMES = 10
@@ -44,7 +45,12 @@ def no_overlap(arms: list[Arm], known: bool) -> str | None:
 
 
 def weak_overlap(arms: list[Arm]) -> str | None:
-    failed = [arm for arm in arms if arm.weak_overlap > WEAK_OVERLAP]
+    """In a small study, mild selection is enough to leave a short stretch without the arm."""
+    failed = [
+        arm
+        for arm in arms
+        if arm.weak_overlap > WEAK_OVERLAP and arm.weak_overlap * arm.rows >= EXPECTED_ROWS
+    ]
     if not failed:
         return None
     arm, others = _worst(failed, lambda arm: arm.weak_overlap)

@@ -68,20 +68,34 @@ def shorten(text: object, width: int) -> str:
     return words if len(words) <= width else f"{words[: (width - 1) // 2]}…{words[-(width // 2) :]}"
 
 
-def _versus(arm: object, control: object) -> str:
-    return f"{shorten(arm, 20)} vs {shorten(control, 20)}"
+def _arm_name(result: Result, arm: int, width: int) -> str:
+    """A bare number says little, so it gets the treatment's name."""
+    label = result.design.arms[arm]
+    named = label if isinstance(label, str) else f"{result.design.treatment} = {label}"
+    return shorten(named, width)
+
+
+def _versus(result: Result, arm: int) -> str:
+    return f"{_arm_name(result, arm, 20)} vs {shorten(result.design.arms[0], 20)}"
+
+
+def _round_ticks(most: int) -> MaxNLocator:
+    return MaxNLocator(most, steps=[1, 2, 5, 10])
 
 
 def _name_rows(axes: Axes, names: list[str]) -> None:
     axes.set_yticks(range(len(names)), [shorten(name, 24) for name in names], **lettering())
     axes.set_ylim(len(names) - 0.4, -0.6)
-    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="y", length=0, pad=6)
     axes.spines["left"].set_visible(False)
 
 
-def _legend(axes: Axes, **options: Any) -> None:
-    for text in axes.legend(fontsize=8, frameon=False, **options).get_texts():
-        text.set(**lettering())
+def _legend(axes: Axes) -> None:
+    """A name may come behind a space, as matplotlib hides one that starts with _."""
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 0.99), "borderpad": 0}
+    legend = axes.legend(fontsize=8, frameon=False, ncols=2, **place)
+    for text in legend.get_texts():
+        text.set(text=text.get_text().removeprefix(" "), **lettering())
 
 
 def _worst(badness: np.ndarray, what: str) -> tuple[list[int], str]:
@@ -94,7 +108,7 @@ def _worst(badness: np.ndarray, what: str) -> tuple[list[int], str]:
 def effects(result: Result) -> Chart:
     """A forest plot of all estimators for each effect, after one of all effects if many."""
     table, names = result.effects, list(result.comparison)
-    label = f"effect and {interval_name(result.level)}"
+    label = f"effect and {interval_name(result)}"
     draw = partial(_forest, label=label, digits=Digits(table))
     truth = table["true_effect"].to_numpy(float) if "true_effect" in table else None
     columns = ["estimate", "ci_low", "ci_high"]
@@ -120,8 +134,7 @@ def effects(result: Result) -> Chart:
             colours=colours,
             truth=None if truth is None else truth[i],
         )
-        title = _versus(table["treatment"].iloc[i], table["control"].iloc[i])
-        panels.append(Panel(title, forest, 1.0 + 0.21 * len(names)))
+        panels.append(Panel(_versus(result, i + 1), forest, 1.0 + 0.21 * len(names)))
     return Chart(panels, note)
 
 
@@ -173,7 +186,7 @@ def _forest(
     _name_rows(axes, names)
     for text, colour in zip(axes.get_yticklabels(), colours, strict=True):
         text.set_color(colour if colour == BLUE else text.get_color())
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_locator(_round_ticks(5))
     if 1e3 <= max(-left, right) < 1e6 and right - left > 20:
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
     else:
@@ -186,7 +199,7 @@ def overlap(result: Result) -> Chart:
     arms = result.design.arms
     shown, note = _worst(result.diagnostics.arms["weak_overlap"].to_numpy(), "the least overlap")
     panels = [
-        Panel(f"Propensity for {shorten(arms[i], 30)}", partial(_mirror, result=result, arm=i))
+        Panel(f"Propensity for {_arm_name(result, i, 28)}", partial(_mirror, result=result, arm=i))
         for i in (shown if len(arms) > 2 else [1])
     ]
     return Chart(panels, note)
@@ -198,23 +211,23 @@ def _mirror(axes: Axes, result: Result, arm: int) -> None:
     member = sample.treatment[result.rows] == arm
     weights = np.ones(len(member)) if sample.weights is None else sample.weights[result.rows]
     top = 1.0 if len(arms) == 2 else min(1.0, max(1.1 * propensity.max(), 0.01))
-    rest = f"in {shorten(arms[0], 18)}" if len(arms) == 2 else "in other arms"
-    groups = [(member, 100, BLUE, f"in {shorten(arms[arm], 18)}"), (~member, -100, ORANGE, rest)]
+    rest = _arm_name(result, 0, 20) if len(arms) == 2 else "other arms"
+    groups = [(member, 100, BLUE, _arm_name(result, arm, 20)), (~member, -100, ORANGE, rest)]
     for group, sign, colour, name in groups:
         counts, edges = np.histogram(propensity[group], 40, (0, top), weights=weights[group])
         heights = sign * counts / (counts.sum() or 1)
-        axes.stairs(heights, edges, fill=True, color=colour, alpha=0.85, label=name)
+        axes.stairs(heights, edges, fill=True, color=colour, alpha=0.85, label=f" {name}")
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set_xlim(0, top)
-    axes.yaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(_round_ticks(6))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):g}"))
     axes.set(xlabel="out-of-fold propensity", ylabel="% of the group")
-    _legend(axes, loc="lower left", bbox_to_anchor=(0, 0.97), ncols=2, borderpad=0)
+    _legend(axes)
 
 
 def balance(result: Result) -> Chart:
     """The least balanced covariates of each arm, before and after weighting."""
-    table, (control, *arms) = result.diagnostics.balance, result.design.arms
+    table, arms = result.diagnostics.balance, result.design.arms[1:]
     if table.empty:
         return Chart([], "There are no covariates to balance.")
     sizes = np.abs(table[["before", "after"]].to_numpy(float)).reshape(len(arms), -1, 2)
@@ -225,7 +238,7 @@ def balance(result: Result) -> Chart:
     for i in shown:
         order = np.argsort(-largest[i], kind="stable")[:MOST_COVARIATES]
         draw = partial(_love, names=list(names[order]), sizes=sizes[i, order], top=largest.max())
-        panels.append(Panel(_versus(arms[i], control), draw, 1.3 + 0.19 * len(order)))
+        panels.append(Panel(_versus(result, i + 1), draw, 1.3 + 0.19 * len(order)))
     if len(names) > MOST_COVARIATES:
         note += f" Shown: the {MOST_COVARIATES} least balanced of {len(names):,} encoded columns."
     return Chart(panels, note.strip())
@@ -239,10 +252,10 @@ def _love(axes: Axes, names: list[str], sizes: np.ndarray, top: float) -> None:
         axes.hlines(y, before, after, color="#b5bbc2", linewidth=0.8, zorder=1)
         axes.plot(after, y, "o", color=BLUE, ms=5, label="after weighting", clip_on=False)
     axes.set_xlim(0, 1.06 * max(top, 0.25))
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_locator(_round_ticks(6))
     axes.set_xlabel("difference, in standard deviations")
     _name_rows(axes, names)
-    _legend(axes, loc="lower right", bbox_to_anchor=(1, 0.99), ncols=2, borderpad=0)
+    _legend(axes)
 
 
 def training(result: Result) -> Chart:
@@ -264,5 +277,5 @@ def _curves(axes: Axes, history: pd.DataFrame, column: str) -> None:
     for _, member in history.groupby("member"):
         marker = "o" if len(member) == 1 else ""
         axes.plot(member["step"], member[column], color=BLUE, alpha=0.6, lw=1.1, marker=marker)
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.xaxis.set_major_locator(_round_ticks(6))
     axes.set_xlabel("step; one line for each fold")

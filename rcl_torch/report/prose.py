@@ -34,7 +34,7 @@ def finding(result: Result) -> str:
 def _one_effect(result: Result) -> str:
     control, arm = result.design.arms
     estimate, low, high = result.effects[["estimate", "ci_low", "ci_high"]].to_numpy(float)[0]
-    digits, name = Digits(result.effects), interval_name(result.level)
+    digits, name = Digits(result.effects), interval_name(result)
     if low > 0:
         verb, doubt = "raises", f" ({name} {digits.interval(low, high)})"
     elif high < 0:
@@ -59,7 +59,7 @@ def _many_effects(result: Result) -> str:
     ]
     clear = int(((effects["ci_low"] > 0) | (effects["ci_high"] < 0)).sum())
     doubt = (
-        f"the {interval_name(result.level)} excludes zero for {clear} of the {len(effects)} arms"
+        f"the {interval_name(result)} excludes zero for {clear} of the {len(effects)} arms"
         if effects["ci_low"].notna().any()
         else "this estimator gives no valid intervals"
     )
@@ -105,7 +105,10 @@ def _model(result: Result) -> str:
     if folds == 0:
         return "predictions made elsewhere"
     name = result.settings.get("model", {}).get("name", "unnamed")
-    return f"{name}, " + (f"cross-fitted in {folds} folds" if folds > 1 else "on a single split")
+    words = f"{name}, " + (f"cross-fitted in {folds} folds" if folds > 1 else "on a single split")
+    if (repeats := result.settings.get("repeats", 1)) > 1:
+        words += f", {repeats} times over"
+    return words + ("; propensities given" if result.settings.get("known_propensity") else "")
 
 
 def assumptions(result: Result) -> dict[str, str]:

@@ -49,11 +49,11 @@ def _table(title: str, columns: list[tuple[str, list[str]]], labels: int = 1) ->
 
 
 def _estimates(
-    table: pd.DataFrame, level: float, errors: bool = True
+    table: pd.DataFrame, interval: str, errors: bool = True
 ) -> list[tuple[str, list[str]]]:
     digits = Digits(table)
     intervals = list(map(digits.interval, table["ci_low"], table["ci_high"]))
-    columns = [("estimate", _cells(table["estimate"], digits)), (interval_name(level), intervals)]
+    columns = [("estimate", _cells(table["estimate"], digits)), (interval, intervals)]
     if errors:
         columns.append(("std. error", _cells(table["std_error"], digits)))
     if "p_value" in table:
@@ -67,7 +67,10 @@ def _estimates(
 def effects_table(result: Result) -> TextTable:
     """The chosen estimator's effects."""
     names = (result.design.treatment, contrasts(result.effects))
-    return _table("", [names, *_estimates(result.effects, result.level)])
+    table = _table("", [names, *_estimates(result.effects, interval_name(result))])
+    if result.settings.get("simultaneous"):
+        table.notes.append("Joint intervals hold for all rows at once; each p is for one alone.")
+    return table
 
 
 def means_table(result: Result) -> TextTable:
@@ -76,7 +79,7 @@ def means_table(result: Result) -> TextTable:
     columns = [
         (result.design.treatment, [str(arm) for arm in means["arm"]]),
         ("rows", _cells(means["rows"], "{:,.0f}".format)),
-        *_estimates(means, result.level),
+        *_estimates(means, interval_name(result, of_effects=False)),
     ]
     return _table("Mean outcome if every row were in the arm", columns)
 
@@ -92,14 +95,17 @@ def extra_tables(result: Result) -> list[TextTable]:
         labels = len(columns)
         if "rows" in table:
             columns.append(("rows", _cells(table["rows"], "{:,.0f}".format)))
-        columns += _estimates(table, result.level, errors=not name.endswith("ratios"))
+        columns += _estimates(table, interval_name(result), errors=not name.endswith("ratios"))
         tables.append(_table(EXTRAS.get(name, name), columns, labels))
     return tables
 
 
 def comparison_table(result: Result, most: int | None = None, intervals: bool = True) -> TextTable:
     """Every estimator's first `most` effects; with `intervals` only if there are one or two."""
-    names = contrasts(result.effects)
+    names, title = contrasts(result.effects), "All estimators"
+    if len(names) > 2:
+        names = [str(arm) for arm in result.effects["treatment"]]
+        title += f": each arm vs {result.design.arms[0]}"
     shown, digits = names[:most], Digits(result.effects)
     intervals = intervals and len(names) <= 2
     rows = []
@@ -112,7 +118,7 @@ def comparison_table(result: Result, most: int | None = None, intervals: bool = 
         rows.append(row)
     header = ["estimator"]
     for name in shown:
-        header += [name, *[interval_name(result.level)] * intervals]
+        header += [name, *[interval_name(result)] * intervals]
     if "true_effect" in result.effects:
         truths = _cells(result.effects["true_effect"].iloc[:most], digits)
         rows.append(["truth", *(cell for truth in truths for cell in [truth, *[""] * intervals])])
@@ -120,7 +126,7 @@ def comparison_table(result: Result, most: int | None = None, intervals: bool = 
     if len(shown) < len(names):
         notes.append(f"Not shown: {counted(len(names) - len(shown), 'more arm')}.")
     marked = list(result.comparison).index(result.estimator)
-    return TextTable("All estimators", header, rows, marked=marked, notes=notes)
+    return TextTable(title, header, rows, marked=marked, notes=notes)
 
 
 def estimator_notes(result: Result) -> list[str]:
@@ -136,7 +142,10 @@ def estimator_notes(result: Result) -> list[str]:
     sharing: dict[str, list[str]] = {}
     for name, reason in result.undefined.items():
         sharing.setdefault(reason, []).append(name)
-    return notes + [f"Undefined ({', '.join(names)}): {why}" for why, names in sharing.items()]
+    for reason, names in sharing.items():
+        subject = names[0] if len(names) == 1 else f"Each of {', '.join(names)}"
+        notes.append(f"{subject} is undefined: {reason.rstrip('.')}.")
+    return notes
 
 
 def diagnostics_table(result: Result) -> TextTable:

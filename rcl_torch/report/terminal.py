@@ -4,7 +4,7 @@ import io
 
 from rich import box
 from rich.cells import cell_len
-from rich.console import Console, RenderableType
+from rich.console import Console, JustifyMethod, RenderableType
 from rich.panel import Panel
 from rich.segment import Segments
 from rich.table import Table
@@ -78,8 +78,9 @@ def _widths(table: TextTable) -> tuple[list[int], int]:
     widths = []
     for i, heading in enumerate(table.header):
         cells = max((cell_len(row[i]) for row in table.rows), default=1)
-        word = max(map(cell_len, heading.split()), default=1)
-        widths.append(max(min(cells, LABEL_WIDTH) if i < table.labels else cells, min(word, 10)))
+        words = max(cell_len(heading) // 3, 1, *map(cell_len, heading.split()))
+        least = min(cells, LABEL_WIDTH) if i < table.labels else cells
+        widths.append(max(least, min(words, LABEL_WIDTH)))
     return widths, sum(widths) + 2 * (len(widths) - 1)
 
 
@@ -125,15 +126,14 @@ class _Printer:
         header = [self.text(cell) for cell in table.header]
         rows = [[self.text(cell) for cell in row] for row in table.rows[:most]]
         widths, width = _widths(table)
-        spare = self.console.width - width
+        wanted = [max(cell.cell_len for cell in cells) for cells in zip(header, *rows, strict=True)]
+        for i in sorted(range(len(header)), key=lambda i: wanted[i] - widths[i]):
+            more = max(min(wanted[i] - widths[i], self.console.width - width), 0)
+            widths[i], width = widths[i] + more, width + more
         grid = Table(box=None, pad_edge=False, header_style="underline")
         for i, heading in enumerate(header):
-            wanted = max(cell.cell_len for cell in [heading, *(row[i] for row in rows)])
-            more = max(min(wanted - widths[i], spare), 0)
-            spare, width = spare - more, width + more
-            grid.add_column(
-                heading, width=widths[i] + more, justify="left" if i < table.labels else "right"
-            )
+            justify: JustifyMethod = "left" if i < table.labels else "right"
+            grid.add_column(heading, width=widths[i], justify=justify)
         for i, row in enumerate(rows):
             grid.add_row(*row, style="bold" if i == table.marked else style)
         self._print_uncut(grid, width)

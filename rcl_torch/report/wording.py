@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from rcl_torch.result import Result
+
 BASELINES = {
     "unadjusted": "difference in means, no adjustment",
     "dr": "direct regression, not doubly robust",
@@ -82,13 +84,10 @@ def percent(share: float) -> str:
     return ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
 
 
-def interval_name(level: float) -> str:
-    """The heading of an interval.
-
-    >>> interval_name(0.975)
-    '97.5% interval'
-    """
-    return f"{100 * level:.10g}% interval"
+def interval_name(result: Result, of_effects: bool = True) -> str:
+    """The heading of an interval. Only those of effects can be simultaneous."""
+    joint = "joint " if of_effects and result.settings.get("simultaneous") else ""
+    return f"{100 * result.level:.10g}% {joint}interval"
 
 
 class Digits:
@@ -105,7 +104,7 @@ class Digits:
         largest = size[np.isfinite(size)].max(initial=0.0)
         errors = table["std_error"].to_numpy(dtype=float)
         errors = errors[np.isfinite(errors) & (errors > 1e-12 * largest)]
-        scale = errors.min() if errors.size else largest / 100 or 0.1
+        scale = errors.min() if errors.size else largest / 10 or 0.1
         self.decimals = 1 - math.floor(math.log10(scale))
 
     def __call__(self, value: float) -> str:
