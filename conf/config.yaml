@@ -23,6 +23,7 @@ repeats: 1 # cross-fit this many times, and average each row's predictions
 split: null # [0.63,0.27,0.1] is one train / validation / test split in place of folds
 seed: 0
 level: 0.95
+model_error: true # RCL's intervals allow for the outcome model having been fitted
 contrasts: control # or pairs
 simultaneous: false # intervals that hold together
 ratios: null # risk and odds ratios; null gives them for a yes/no outcome

@@ -28,7 +28,7 @@ def analyse(
         evidence = Evidence.of(design.sample, predicted, truth)
         tables = Tabulator(design.arms, plan.level, plan.simultaneous)
         comparison, gap = _compare(evidence, tables, plan)
-        chosen, alarms = evidence.estimate(plan.spec, plan.seed)
+        chosen, alarms = evidence.estimate(plan.spec, plan)
         name = plan.estimator["name"]
         comparison[name] = tables.effects(chosen, evidence.true_means)
         extras, notes = _extras(chosen, evidence, tables, plan, design, predicted.rows)
@@ -81,7 +81,7 @@ def _compare(
     comparison, truth = {}, evidence.true_means
 
     def run(name: str) -> Estimate:
-        estimate, _ = evidence.estimate(parse_estimator(name), plan.seed)
+        estimate, _ = evidence.estimate(parse_estimator(name), plan)
         comparison[name] = tables.effects(estimate, truth)
         return replace(estimate, weights=None)  # per-row values are large: keep only what is used
 
@@ -122,7 +122,7 @@ def _extras(
         for label, members in groups.items():
             label = label.item() if isinstance(label, np.generic) else label
             own = evidence.subset(members)
-            estimate, _ = own.estimate(plan.spec, plan.seed)
+            estimate, _ = own.estimate(plan.spec, plan)
             table = tables.effects(estimate, own.true_means, every_pair=every, tables=len(groups))
             table.insert(0, "rows", len(members))
             table.insert(0, "subgroup", label)

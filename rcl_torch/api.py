@@ -42,6 +42,7 @@ def estimate_ate(
     simultaneous: bool = False,
     ratios: bool | None = None,
     level: float = 0.95,
+    model_error: bool = True,
     trainer: Mapping[str, Any] | None = None,
     limits: Limits | None = None,
     progress: Progress | None = None,
@@ -78,6 +79,8 @@ def estimate_ate(
         simultaneous: Widen the intervals of each table so that they hold together.
         ratios: Also report risk and odds ratios. None does so for a yes/no outcome.
         level: The confidence level.
+        model_error: Let RCL's intervals allow for the outcome model having been fitted. False
+            takes the predictions as fixed, as `RCLHead` does.
         trainer: Where to train, such as {"accelerator": "cpu"}; docs/models.md lists the keys.
         limits: On arms, levels and memory.
         progress: Called with the share of the training that is done.
@@ -94,6 +97,7 @@ def estimate_ate(
         simultaneous=simultaneous,
         ratios=ratios,
         level=level,
+        model_error=model_error,
     )
     request = make_request(
         read_table(frame) if isinstance(frame, str | os.PathLike) else frame,

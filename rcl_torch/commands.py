@@ -85,7 +85,7 @@ def _experiment(settings: dict[str, Any], plan: Plan, folder: Path) -> None:
     from rcl_torch.experiments.run import run_experiment
 
     data, options = settings["data"], settings["experiment"]
-    table = _dataset(data) if data["name"] == "table" else None
+    table = None if data["name"] == "simulation" else _dataset(data)
     with _progress_bar(options["name"]) as progress:
         text = run_experiment(
             options, folder, seed=plan.seed, runtime=plan.trainer, table=table, progress=progress

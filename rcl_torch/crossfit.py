@@ -9,10 +9,6 @@ from rcl_torch.data.sample import Sample, Split
 from rcl_torch.errors import InputError, TrainingError
 from rcl_torch.models.learner import Fitted, Learner, Progress, Runtime
 
-VALIDATION_SHARE = 0.15
-MAX_VALIDATION_ROWS = 10_000
-"""More would cost time at every check and decide nothing differently."""
-
 _PREDICTED_AT_ONCE = 2**16
 
 
@@ -37,14 +33,13 @@ def make_folds(sample: Sample, folds: int = 5, repeats: int = 1, seed: int = 0) 
     """
     units, kinds = _units(sample)
     rng = np.random.default_rng(seed)
-    splits = []
+    share, splits = _validation_share(len(units) * (folds - 1) / folds), []
     for _ in range(repeats):
         fold = np.empty(len(kinds), dtype=np.int64)
         order = _grouped(np.arange(len(kinds)), kinds, rng)
         fold[order] = np.arange(len(kinds)) % folds
         for held_out in range(folds):
             rest = np.flatnonzero(fold != held_out)
-            share = min(VALIDATION_SHARE, MAX_VALIDATION_ROWS / len(units) * folds / (folds - 1))
             splits.append(_split(units, fold == held_out, _draw(rest, kinds, share, rng)))
     return splits
 
@@ -74,7 +69,7 @@ def check_splits(sample: Sample, splits: Sequence[Split], arms: Sequence[object]
         raise InputError(f"There are too few {unit} to hold some out of each fit. {remedy}")
     trained = np.min([counts(s.train) for s in splits], 0)
     predicted = np.sum([counts(s.test) for s in splits], 0)
-    for arm in np.flatnonzero((trained == 0) | (predicted < 2)):
+    for arm in np.flatnonzero((trained == 0) | (predicted < 2)).tolist():
         raise InputError(
             f"Arm {arms[arm]!r} has too few {unit} to be both learnt from and held out. {remedy}"
         )
@@ -109,6 +104,11 @@ def cross_fit(
     rows = np.flatnonzero(times)
     times = times[rows, None]
     return OutOfFold(rows, fold[rows], g[rows] / times, pi[rows] / times, fitted)
+
+
+def _validation_share(rows: float) -> float:
+    """A tenth; up to a fifth to reach 50 rows; and no more than 10,000, which decide as well."""
+    return min(max(0.1, 50 / rows), 0.2, 10_000 / rows)
 
 
 def _units(sample: Sample) -> tuple[np.ndarray, np.ndarray]:

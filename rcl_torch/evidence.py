@@ -13,7 +13,10 @@ from rcl_torch.errors import RCLWarning
 from rcl_torch.estimators.baselines import Baseline
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.head import RCLHead
+from rcl_torch.estimators.model_error import model_error
+from rcl_torch.estimators.rows import make_rows
 from rcl_torch.estimators.spec import RCLSpec
+from rcl_torch.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -56,17 +59,23 @@ class Evidence:
             self.truth.numpy(), 0, None if self.weights is None else self.weights.numpy()
         )
 
-    def estimate(self, spec: RCLSpec | str, seed: int) -> tuple[Estimate, list[str]]:
+    def estimate(self, spec: RCLSpec | str, plan: Plan) -> tuple[Estimate, list[str]]:
         """An estimator's result with whatever is not valid set to NaN, and its warnings."""
         estimator = (
             Baseline(spec, validate=False)
             if isinstance(spec, str)
-            else RCLHead(**vars(spec), seed=seed, validate=bool(spec.r % 2 and self.counts.all()))
+            else RCLHead(
+                **vars(spec), seed=plan.seed, validate=bool(spec.r % 2 and self.counts.all())
+            )
         )
         inputs = self.outcome_pred, self.propensity, self.treatment, self.outcome
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RCLWarning)
             estimate = estimator(*inputs, weights=self.weights, clusters=self.clusters)
+        covariance = estimate.covariance
+        if plan.model_error and isinstance(spec, RCLSpec) and not spec.published:
+            rows = make_rows(*inputs, self.weights, validate=False)
+            covariance = covariance + model_error(estimate, rows, self.clusters)
         broken = ~estimate.means.isfinite()
         # The published variant is direct regression plus a sliver: its spread ignores g's error.
         invalid = broken | (isinstance(spec, RCLSpec) and spec.published)
@@ -74,6 +83,6 @@ class Evidence:
         estimate = replace(
             estimate,
             means=estimate.means.masked_fill(broken, torch.nan),
-            covariance=estimate.covariance.masked_fill(invalid | invalid[:, None], torch.nan),
+            covariance=covariance.masked_fill(invalid | invalid[:, None], torch.nan),
         )
         return estimate, [str(item.message) for item in caught if item.category is RCLWarning]

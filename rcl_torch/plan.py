@@ -30,6 +30,7 @@ class Plan:
     simultaneous: bool = False
     ratios: bool | None = None
     level: float = 0.95
+    model_error: bool = True
     trainer: Runtime = Runtime()  # noqa: RUF009 (it is frozen)
     known_propensity: bool = False
 
@@ -50,8 +51,8 @@ class Plan:
         object.__setattr__(self, "level", float(self.level))
         if self.contrasts not in ("control", "pairs"):
             raise unknown("contrasts", self.contrasts, ("control", "pairs"))
-        for name, value in (("simultaneous", self.simultaneous), ("ratios", self.ratios)):
-            if not isinstance(value, bool | None):
+        for name in ("simultaneous", "ratios", "model_error"):
+            if not isinstance(value := getattr(self, name), bool | None):
                 raise InputError(f"{name} must be true or false; got {value!r}.")
         if self.split is not None:
             shares = list(self.split) if isinstance(self.split, Sequence) else []
@@ -83,7 +84,8 @@ class Plan:
     def from_json(cls, settings: Mapping[str, Any]) -> "Plan":
         """The plan among a study's settings."""
         own = {key: settings[key] for key in cls.__dataclass_fields__ if key in settings}
-        return cls(**own | {"trainer": Runtime.of(own["trainer"])})
+        own["trainer"] = Runtime.of(own["trainer"])
+        return cls(**own)
 
 
 def describe_estimator(estimator: Any) -> dict[str, Any]:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURVES = ["member", "step", "train_loss", "outcome_loss", "propensity_loss"]
-_INFERENCE = ("contrasts", "simultaneous", "ratios", "level")
+_INFERENCE = ("contrasts", "simultaneous", "ratios", "level", "model_error")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +50,7 @@ class Study(Result):
         """The study under another estimator, from the same predictions and without training.
 
         Args:
-            inference: New values of `contrasts`, `simultaneous`, `ratios` or `level`.
+            inference: New values of `contrasts`, `simultaneous`, `ratios`, `level`, `model_error`.
         """
         for key in inference.keys() - _INFERENCE:
             raise unknown("option", key, _INFERENCE)

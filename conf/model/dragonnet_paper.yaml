@@ -4,6 +4,9 @@ name: dragonnet_paper
 trunk: [200, 200, 200]
 head: [100, 100]
 activation: elu
+thresholds: null
+gain: 1.0
+input_gain: 1.0
 propensity_weight: 1.0
 input_penalty: 0.0
 head_penalty: 0.01
@@ -19,4 +22,3 @@ tolerance: 0.0
 max_epochs: 300
 max_steps: null
 keep: last
-x_init0: 1.0

@@ -27,10 +27,8 @@ class Dual:
         slopes = eye.reshape(*eye.shape, *[1] * first.ndim)
         return [Dual(value, slope) for value, slope in zip(values, slopes, strict=True)]
 
-    def __add__(self, other: Dual | Tensor) -> Dual:
-        if isinstance(other, Dual):
-            return Dual(self.value + other.value, self.slope + other.slope)
-        return Dual(self.value + other, self.slope)
+    def __add__(self, other: Dual) -> Dual:
+        return Dual(self.value + other.value, self.slope + other.slope)
 
     def __sub__(self, other: Dual) -> Dual:
         return Dual(self.value - other.value, self.slope - other.slope)
@@ -45,10 +43,16 @@ class Dual:
 Number = TypeVar("Number", Tensor, Dual)
 
 
-def negligible(x: Tensor | Dual) -> Tensor:
+def negligible(x: Tensor) -> Tensor:
     """Where `x` is 0, or so near it that the square of its inverse could overflow."""
-    value = x.value if isinstance(x, Dual) else x
-    return value.abs() < torch.finfo(value.dtype).tiny ** (1 / 3)
+    return x.abs() < torch.finfo(x.dtype).tiny ** (1 / 3)
+
+
+def one_if_negligible(x: Number) -> Number:
+    """1 where `x` is negligible, and 0 elsewhere."""
+    if isinstance(x, Dual):
+        return Dual(one_if_negligible(x.value), torch.zeros_like(x.slope))
+    return negligible(x).to(x.dtype)
 
 
 def inverse(x: Number) -> Number:

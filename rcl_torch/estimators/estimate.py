@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import ceil
 from statistics import NormalDist
 
 import torch
@@ -11,6 +12,7 @@ from rcl_torch.errors import InputError, unknown
 from rcl_torch.estimators.spec import check_level
 
 SCALES = ("difference", "risk_ratio", "odds_ratio")
+_DRAWS = 20_000
 
 
 def critical_value(level: float) -> float:
@@ -95,7 +97,7 @@ class Estimate:
     def _joint_critical(
         self, family: Sequence[tuple[int, int]], errors: Tensor, level: float, scale: str
     ) -> Tensor:
-        """The `level` quantile of the largest |z| in `family`, from 20,000 fixed normal draws."""
+        """The `level` quantile of the largest |z| in `family`, from fixed normal draws."""
         single = critical_value(level)
         slope = _link(self.means.detach(), scale)[1].nan_to_num(0, 0, 0)
         covariance = self.covariance.detach().nan_to_num(0, 0, 0)
@@ -103,10 +105,10 @@ class Estimate:
         root = slope.unsqueeze(-1) * vectors * values.clamp(min=0).sqrt().unsqueeze(-2)
         first, second = map(list, zip(*family, strict=True))
         loadings = (root[..., first, :] - root[..., second, :]) / errors.unsqueeze(-1)
-        normal = torch.randn(root.shape[-1], 20_000, generator=torch.Generator().manual_seed(0))
+        normal = torch.randn(root.shape[-1], _DRAWS, generator=torch.Generator().manual_seed(0))
         largest = (loadings.nan_to_num(0, 0, 0) @ normal.to(root)).abs().amax(-2)
         bonferroni = critical_value(1 - (1 - level) / len(family))
-        return largest.quantile(level, dim=-1).clamp(single, bonferroni)
+        return largest.kthvalue(ceil(level * _DRAWS), -1).values.clamp(single, bonferroni)
 
     def _contrast(self, i: int, j: int, scale: str) -> tuple[Tensor, Tensor]:
         n = self.means.shape[-1]

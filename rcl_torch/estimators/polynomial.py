@@ -12,7 +12,7 @@ from math import comb
 import torch
 from torch import Tensor
 
-from rcl_torch.estimators.dual import Dual, Number, inverse, negligible
+from rcl_torch.estimators.dual import Dual, Number, inverse, one_if_negligible
 from rcl_torch.estimators.spec import RCLSpec
 
 
@@ -50,7 +50,7 @@ def coefficients(m: Sequence[Number], spec: RCLSpec) -> dict[int, Number]:
     """
     r = spec.r
     b = {r: inverse(m[r])}
-    constant = m[r] * 0.0 + negligible(m[r])
+    constant = one_if_negligible(m[r])
     for q in range(spec.k - 1, 0, -1):
         b[q] = _total(b[p] * m[p - q] * -comb(p, q) for p in b)
         constant = constant - b[q] * m[q]

@@ -38,7 +38,7 @@ def run_experiment(
 
     Args:
         options: The contents of a file in conf/experiment, as plain values.
-        table: For the credit experiment, the data to imitate.
+        table: For the credit experiment, the data to imitate; None is the stand-in.
     """
     settings, store = check_options(options, seed), Store(Path(output_dir))
     runtime = replace(runtime or Runtime(), threads=1)
@@ -57,7 +57,7 @@ def run_experiment(
         progress = _span(progress, WGAN_SHARE, 1)
     elif table is not None:
         raise InputError(
-            f"The {settings.name} experiment has its own data. Leave out data=table, or use "
+            f"The {settings.name} experiment has its own data. Leave out data=, or use "
             "experiment=credit to compare the estimators on data like yours."
         )
     else:
@@ -82,7 +82,7 @@ def _span(progress: Progress | None, start: float, end: float) -> Progress | Non
 @contextmanager
 def _one_thread() -> Iterator[None]:
     """Sums are rounded differently on more threads, so shards would not add up to a serial run."""
-    from rcl_torch.models.trainer import cpu_threads
+    from rcl_torch.threads import cpu_threads
 
     with cpu_threads(1), threadpool_limits(1):
         yield

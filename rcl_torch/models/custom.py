@@ -54,7 +54,8 @@ class _ModuleFit(pl.LightningModule):
         self.module, self.sample, self.split, self.rng = module, sample, split, rng
         self.scalers = [Scaler(1, sample.x.shape[1])]  # in a list, so that it stays on the host
         self.scalers[0].fit(sample.x, sample.outcome, [split.train], sample.binary)
-        self.schedule, self.stopping = Schedule.of(_TRAINING, [split]), Stopping(1, _TRAINING)
+        self.schedule = Schedule.of(_TRAINING, [split])
+        self.stopping = Stopping(1, _TRAINING, self.schedule.tolerance)
         self.kept: dict[int, nn.Module] = {}
         self.steps = 0
 
@@ -86,7 +87,7 @@ class _ModuleFit(pl.LightningModule):
         )
         train_loss = torch.stack(losses).mean(0).cpu().numpy()
         keep, go_on = self.stopping.update(member, self.steps, checked.cpu().numpy(), train_loss)
-        for part in np.flatnonzero(keep[0]):
+        for part in np.flatnonzero(keep[0]).tolist():
             self.kept[part] = deepcopy(self.module).cpu()
         self.adam.param_groups[0]["lr"] = _TRAINING.learning_rate * float(self.stopping.rate[0])
         self.trainer.should_stop = not go_on[0] or self.steps >= self.schedule.max_steps

@@ -12,7 +12,12 @@ from rcl_torch.estimators.head import RCLHead
 from rcl_torch.models.network import Network, Weights
 from rcl_torch.models.recipe import Recipe
 
+KNEE = 0.1
+"""The norm of a covariate's weights above which its penalty flattens."""
+
 _HEAD = RCLHead(validate=False)
+_ONSET_STEPS = 120
+_JUMP_COST = 1 / 30
 
 
 class Batch(NamedTuple):
@@ -66,8 +71,6 @@ def data_loss(
         else:
             extra = targeted_regulariser(g, pi, batch)
         fit = fit + recipe.regulariser_weight * extra
-    if recipe.root_loss:
-        fit = (fit + 1e-8).sqrt()
     return recipe.outcome_weight * fit + recipe.propensity_weight * cross_entropy
 
 
@@ -82,28 +85,43 @@ def targeted_regulariser(g: Tensor, pi: Tensor, batch: Batch) -> Tensor:
     residual = batch.outcome - batch.own(g)
     with torch.no_grad():
         weighted = clever if batch.weight is None else clever * batch.weight
-        zeros = g.new_zeros(len(g), n)
-        above = zeros.scatter_add(1, batch.treatment, weighted * residual)
-        below = zeros.scatter_add(1, batch.treatment, weighted * clever)
+        member = batch.treatment.unsqueeze(1) == torch.arange(n, device=g.device).unsqueeze(1)
+        above, below = ((member * (weighted * v).unsqueeze(1)).sum(2) for v in (residual, clever))
         epsilon = (above / below.clamp(min=1e-12)).gather(1, batch.treatment)
     return batch.mean((residual - epsilon * clever).square())
 
 
-def weight_penalty(network: Network, weights: Weights, rows: int) -> Tensor | float:
-    """A group lasso that switches covariates off, fading as 1/√rows; and a ridge on the heads."""
+def penalty_strengths(recipe: Recipe, rows: int, step: int) -> tuple[list[float], float]:
+    """The factors of `weight_penalty`: for each of the network's first layers, and for jumps.
+
+    They fade as 1/√rows. The former set in gradually: a pure interaction takes a while to be
+    found, and its covariates must not be pruned first. A small sample overfits sooner, so there
+    they set in sooner.
+    """
+    strength = recipe.input_penalty / rows**0.5
+    now = strength * min(step / min(_ONSET_STEPS, rows / 10), 1) ** 2
+    return [now * recipe.outcome_weight, now * recipe.propensity_weight], strength * _JUMP_COST
+
+
+def covariate_norms(matrix: Tensor) -> Tensor:
+    """The norm of each covariate's weights in a first layer, (M, 1, p); smooth at 0."""
+    return ((matrix * matrix).sum(1, keepdim=True) + 1e-12).sqrt()
+
+
+def weight_penalty(network: Network, weights: Weights, rows: int, step: int) -> Tensor | float:
+    """Penalties that switch covariates and jumps off, and a ridge on the heads.
+
+    A covariate costs the logarithm of its weights' norm, which prunes an idle one and hardly
+    shrinks one in use.
+    """
     recipe = network.recipe
     total: Tensor | float = 0.0
     if recipe.input_penalty:
-        strength = recipe.input_penalty / 30 * (900 / rows) ** (0.5 * recipe.x_power)
-        for group, share in zip(network.first_layers(weights), (1, 0.1), strict=True):
-            if group:
-                matrix = (
-                    torch.cat([group[0]] + [g * recipe.x_skip for g in group[1:]], 1)
-                    if len(group) > 1
-                    else group[0]
-                )
-                norms = (matrix.square().sum(1) + 1e-12).sqrt()
-                total = total + norms.sum(1) * (strength * share)
+        on_inputs, on_jumps = penalty_strengths(recipe, rows, step)
+        for matrix, factor in zip(network.first_layers(weights), on_inputs, strict=False):
+            total = total + (covariate_norms(matrix) / KNEE).log1p().sum((1, 2)) * (factor * KNEE)
+        for jumps, _ in weights["jumps"]:
+            total = total + jumps.abs().sum((1, 2)) * on_jumps
     if recipe.head_penalty:
         for matrix, _ in weights["heads"]:
             total = total + recipe.head_penalty * matrix.square().sum((1, 2))

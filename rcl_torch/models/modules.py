@@ -68,8 +68,8 @@ class CausalNetwork(pl.LightningModule):
 
     def fit_scaling(self, x: Tensor, outcome: Tensor) -> None:
         """Learn the scaling from these training rows. A `Trainer` does so unless you have."""
-        arrays = (part.detach().cpu().double().numpy() for part in (x, outcome))
-        self.scaler.fit(*arrays, rows=[np.arange(len(x))], binary=self.binary)
+        covariates, y = (part.detach().cpu().double().numpy() for part in (x, outcome))
+        self.scaler.fit(covariates, y, [np.arange(len(x))], self.binary)
         self.scaled.fill_(True)
 
     def on_train_start(self) -> None:
@@ -99,7 +99,7 @@ class CausalNetwork(pl.LightningModule):
             batch_size=len(batch[0]),
             sync_dist=True,
         )
-        return (loss + weight_penalty(self.network, weights, self.rows))[0]
+        return (loss + weight_penalty(self.network, weights, self.rows, self.global_step))[0]
 
     def on_train_epoch_end(self) -> None:
         loss = self.trainer.callback_metrics.get("train_loss", torch.zeros(()))

@@ -4,6 +4,8 @@ Small networks are bound by overhead, so M members run as one: every layer is a 
 product, and optimising, averaging, keeping or dropping members is one operation on (M, P).
 """
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import prod
 
@@ -12,10 +14,27 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from rcl_torch.models import stairs
 from rcl_torch.models.recipe import Recipe
 
 Weights = dict[str, list[tuple[Tensor, Tensor]]]
 """Part of the network → its layers' matrices (M, out, in) and biases (M, out, 1)."""
+
+
+class Tape:
+    """What a forward pass leaves behind for `backprop`.
+
+    Attributes:
+        layers: For each part's layers: the matrix, its input, and that input before activation.
+        top: The trunk's output before activation.
+        places: The rows' places on the stairs.
+    """
+
+    top: Tensor
+    places: Tensor
+
+    def __init__(self) -> None:
+        self.layers: dict[str, list[tuple[Tensor, Tensor, Tensor | None]]] = defaultdict(list)
 
 
 @dataclass(frozen=True)
@@ -42,6 +61,7 @@ class Network:
         self.n_arms, self.recipe = n_arms, recipe
         shared = (n_covariates, *recipe.trunk)[-1]
         self.propensity_on_trunk = recipe.propensity_input == "trunk" and bool(recipe.trunk)
+        jumps = n_covariates * (recipe.thresholds or 0)
         self.layers = {
             "trunk": _chain(n_covariates, recipe.trunk),
             "heads": _chain(shared, (*recipe.head, 1), n_arms),
@@ -49,7 +69,7 @@ class Network:
                 shared if self.propensity_on_trunk else n_covariates,
                 (*recipe.propensity_layers, n_arms),
             ),
-            "skip": _chain(n_covariates, (n_arms,) * recipe.skip),
+            "jumps": [_Layer(jumps, 1)] if jumps else [],
         }
         self.shapes = [s for part in self.layers.values() for layer in part for s in layer.shapes]
         self.sizes = [prod(shape) for shape in self.shapes]
@@ -61,12 +81,13 @@ class Network:
         """One member's starting weights, (P,): Glorot-uniform matrices and zero biases."""
         flat = torch.zeros(1, self.size, dtype=torch.float32, device="cpu")
         weights = self.unpack(flat)
+        on_covariates = self.first_layers(weights)
         for name in ("trunk", "heads", "propensity"):
             for layer, (matrix, _) in zip(self.layers[name], weights[name], strict=True):
-                bound = (6 / (layer.inputs + layer.outputs)) ** 0.5 * self.recipe.x_init
+                first = any(matrix is other for other in on_covariates)
+                gain = self.recipe.input_gain if first else self.recipe.gain
+                bound = (6 / (layer.inputs + layer.outputs)) ** 0.5 * gain
                 matrix.copy_(torch.from_numpy(rng.uniform(-bound, bound, matrix.shape)))
-        for matrix in self.first_layers(weights)[0]:
-            matrix.mul_(self.recipe.x_init0)
         return flat[0]
 
     def unpack(self, flat: Tensor) -> Weights:
@@ -84,39 +105,49 @@ class Network:
             for name, part in self.unpack(flat).items()
         }
 
-    def gradient(self, loss: Tensor, leaves: Weights) -> Tensor:
-        """The gradient of `loss` in `leaves`, laid out like the weights, (M, P)."""
-        tensors = [tensor for part in leaves.values() for layer in part for tensor in layer]
-        pieces = [piece.flatten(1) for piece in torch.autograd.grad(loss, tensors)]
-        return torch.cat([*pieces, pieces[0].new_zeros(len(pieces[0]), self.sizes[-1])], 1)
+    def pack(self, pieces: Iterable[Tensor], members: int) -> Tensor:
+        """One tensor for each matrix and bias, in the order of `unpack`, as (M, P)."""
+        flat = [piece.reshape(members, -1) for piece in pieces]
+        return torch.cat([*flat, flat[0].new_zeros(members, self.sizes[-1])], 1)
 
-    def first_layers(self, weights: Weights) -> tuple[list[Tensor], list[Tensor]]:
-        """The matrices that read the covariates: those that g depends on, and π's own."""
-        outcome = [(weights["trunk"] or weights["heads"])[0], *weights["skip"]]
+    def first_layers(self, weights: Weights) -> list[Tensor]:
+        """The matrices that read the covariates: g's, and then π's if it has its own."""
         own = [] if self.propensity_on_trunk else [weights["propensity"][0][0]]
-        return [matrix for matrix, _ in outcome], own
+        return [(weights["trunk"] or weights["heads"])[0][0], *own]
 
-    def __call__(self, weights: Weights, x: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, weights: Weights, x: Tensor, tape: Tape | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Scaled covariates (M, B, p) → scaled outcomes or their logits, and logits of π.
 
         Both are (M, n, B). With rows last, the heads split off the trunk without a copy.
         """
         activation = getattr(functional, self.recipe.activation)
+        members, rows = x.shape[:2]
+
+        def run(part: str, hidden: Tensor, copies: int = 1) -> Tensor:
+            count, before = members * copies, None
+            for depth, (matrix, bias) in enumerate(weights[part]):
+                if depth and copies > 1:
+                    matrix = matrix.reshape(count, -1, matrix.shape[-1])
+                    hidden, bias = hidden.view(count, -1, rows), bias.reshape(count, -1, 1)
+                if depth:
+                    before, hidden = hidden, activation(hidden)
+                if tape is not None:
+                    tape.layers[part].append((matrix, hidden, before))
+                hidden = torch.baddbmm(bias, matrix, hidden)
+            return hidden
+
         shared = covariates = x.mT
-        for matrix, bias in weights["trunk"]:
-            shared = activation(torch.baddbmm(bias, matrix, shared))
-
-        def run(part: str, hidden: Tensor, copies: int) -> Tensor:
-            (matrix, bias), *rest = weights[part]
-            hidden = torch.baddbmm(bias, matrix, hidden)
-            count = len(x) * copies
-            hidden = hidden.view(count, -1, hidden.shape[-1])
-            for matrix, bias in rest:
-                matrix = matrix.reshape(count, -1, matrix.shape[-1])
-                hidden = torch.baddbmm(bias.reshape(count, -1, 1), matrix, activation(hidden))
-            return hidden.view(len(x), self.n_arms, -1)
-
-        outcome = run("heads", shared, self.n_arms)
-        if self.recipe.skip:
-            outcome = outcome + run("skip", covariates, 1)
-        return outcome, run("propensity", shared if self.propensity_on_trunk else covariates, 1)
+        if weights["trunk"]:
+            top = run("trunk", covariates)
+            shared = activation(top)
+            if tape is not None:
+                tape.top = top
+        outcome = run("heads", shared, self.n_arms).view(members, self.n_arms, rows)
+        for jumps, intercept in weights["jumps"]:
+            places = stairs.places(x.detach(), jumps)
+            outcome = outcome + (stairs.heights(jumps, places) + intercept)
+            if tape is not None:
+                tape.places = places
+        return outcome, run("propensity", shared if self.propensity_on_trunk else covariates)

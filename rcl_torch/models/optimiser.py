@@ -5,7 +5,7 @@ from torch import Tensor
 
 from rcl_torch.models.recipe import Recipe
 
-BETA = 0.9
+BETA_1, BETA_2 = 0.9, 0.999
 
 
 class StackedAdam:
@@ -22,15 +22,11 @@ class StackedAdam:
         """One update, with no device synchronisation."""
         recipe = self.recipe
         rate = recipe.learning_rate / (1 + recipe.rate_decay * self.steps)
-        if recipe.x_cosine:
-            import math
-
-            rate *= 0.5 + 0.5 * math.cos(math.pi * self.steps / recipe.max_steps)
         self.steps += 1
-        self.first.lerp_(gradient, 1 - BETA)
-        self.second.mul_(recipe.x_beta2).addcmul_(gradient, gradient, value=1 - recipe.x_beta2)
+        self.first.lerp_(gradient, 1 - BETA_1)
+        self.second.mul_(BETA_2).addcmul_(gradient, gradient, value=1 - BETA_2)
         direction = (self.second + 1e-16).rsqrt_().mul_(self.first)
-        unbiased = (1 - recipe.x_beta2**self.steps) ** 0.5 / (1 - BETA**self.steps)
+        unbiased = (1 - BETA_2**self.steps) ** 0.5 / (1 - BETA_1**self.steps)
         if recipe.weight_decay:
             direction.add_(self.weights, alpha=recipe.weight_decay / unbiased)
         self.weights.addcmul_(direction, self.rate, value=-rate * unbiased)

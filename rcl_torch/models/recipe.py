@@ -17,29 +17,29 @@ _CHOICES = {
     "keep": ("best", "last"),
 }
 _LAYERS = ("trunk", "head", "propensity_layers")
-_COUNTS = ("batch_size", "check_every", "patience", "plateau", "max_epochs", "max_steps")
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """DOC"""
+    """The defaults are those of `dragonnet`, and serve all data. docs/models.md explains each."""
 
     trunk: tuple[int, ...] = (32, 32)
     head: tuple[int, ...] = (16,)
     propensity_layers: tuple[int, ...] = ()
     propensity_input: str = "trunk"
-    activation: str = "silu"
-    skip: bool = False
+    activation: str = "hardswish"
+    thresholds: int | None = 32
+    gain: float = 1.4
+    input_gain: float = 0.2
 
     outcome_weight: float = 1.0
     propensity_weight: float = 0.1
     regulariser: str = "none"
     regulariser_weight: float = 1.0
-    input_penalty: float = 0.2
+    input_penalty: float = 2.0
     head_penalty: float = 0.0
-    root_loss: bool = False
 
-    learning_rate: float = 1e-2
+    learning_rate: float = 0.01
     rate_decay: float = 0.0
     weight_decay: float = 0.01
     batch_size: int | None = None
@@ -48,18 +48,10 @@ class Recipe:
     check_every: int | None = 20
     patience: int = 4
     plateau: int | None = None
-    tolerance: float = 0.002
+    tolerance: float | None = None
     max_epochs: int | None = None
     max_steps: int | None = 20_000
     keep: str = "best"
-
-    x_init: float = 1.0
-    x_init0: float = 0.2
-    x_beta2: float = 0.999
-    x_floor: float = 0.0
-    x_cosine: float = 0.0
-    x_power: float = 1.0
-    x_skip: float = 1.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -83,14 +75,12 @@ def _checked(name: str, value: Any, kind: object) -> Any:
         if isinstance(value, str | Real | None) or not all(map(is_count, value)):
             raise InputError(f"{name} must list layer widths, such as [64,64]; got {value!r}.")
         return tuple(map(int, value))
-    if name in _COUNTS:
+    if kind in (int, int | None):
         if not (is_count(value) or (value is None and kind is not int)):
             raise InputError(f"{name} must be a positive whole number; got {value!r}.")
         return None if value is None else int(value)
-    if kind is bool:
-        if value not in (True, False):
-            raise InputError(f"{name} must be true or false; got {value!r}.")
-        return bool(value)
+    if value is None and kind == float | None:
+        return None
     if not (isinstance(value, Real) and isfinite(value) and float(value) >= 0):
         raise InputError(f"{name} must be a finite number, not negative; got {value!r}.")
     if name == "learning_rate" and value == 0:
@@ -108,6 +98,7 @@ class Schedule:
     batch_size: int
     check_every: int
     max_steps: float
+    tolerance: float
 
     @classmethod
     def of(cls, recipe: Recipe, splits: Sequence[Split]) -> "Schedule":
@@ -115,7 +106,10 @@ class Schedule:
         batch_size = recipe.batch_size or min(max(2 ** round(log2(2 * rows**0.5)), 128), 2048)
         epoch = -(-rows // batch_size)
         limit = min(recipe.max_steps or inf, (recipe.max_epochs or inf) * epoch)
-        return cls(rows, batch_size, recipe.check_every or epoch, limit)
+        # A smaller gain than one validation row's worth of loss is not worth waiting for.
+        one_row = min(max(1 / max(len(split.validation) for split in splits), 0.001), 0.01)
+        tolerance = one_row if recipe.tolerance is None else recipe.tolerance
+        return cls(rows, batch_size, recipe.check_every or epoch, limit, tolerance)
 
 
 _OURS = Recipe()
@@ -123,12 +117,13 @@ _PAPER = Recipe(
     trunk=(200, 200, 200),
     head=(100, 100),
     activation="elu",
-    skip=False,
+    thresholds=None,
+    gain=1.0,
+    input_gain=1.0,
     propensity_weight=1.0,
     regulariser="none",
     input_penalty=0.0,
     head_penalty=0.01,
-    root_loss=False,
     learning_rate=1e-3,
     rate_decay=0.005,
     weight_decay=0.0,
@@ -141,7 +136,6 @@ _PAPER = Recipe(
     max_epochs=300,
     max_steps=None,
     keep="last",
-    x_init0=1.0,
 )
 
 PRESETS = {

@@ -14,6 +14,9 @@ SCALING_ROWS = 20_000
 LINEAR_RANGE = 4.0
 """Beyond this many standard deviations, a covariate enters by its logarithm."""
 
+_REACH = 5.0
+"""That logarithm levels off here, near 150 SDs, or one wild value would get a wild prediction."""
+
 _TAIL = 0.005
 
 
@@ -21,7 +24,7 @@ class Scaler(nn.Module):
     """Each member's location and scale of covariates and outcome.
 
     A covariate's mean and SD ignore how far its outermost 0.5% reach, and values far out are
-    compressed, in order, so that a heavy tail neither flattens the bulk nor swamps a layer.
+    compressed, so that a heavy tail neither flattens the bulk nor swamps a layer.
     A missing value becomes the mean. A covariate that is constant in training is ignored.
     """
 
@@ -38,33 +41,23 @@ class Scaler(nn.Module):
         self.register_buffer("outcome_scale", torch.ones(members, dtype=torch.float64))
 
     def fit(
-        self,
-        x: np.ndarray,
-        outcome: np.ndarray,
-        rows: Sequence[np.ndarray],
-        binary: bool,
-        floor: float = 0.0,
-    ) -> "Scaler":
+        self, x: np.ndarray, outcome: np.ndarray, rows: Sequence[np.ndarray], binary: bool
+    ) -> None:
         """Learn from each member's `rows`. A binary outcome stays as it is."""
         for member, own in enumerate(rows):
             centre, spread = _robust_moments(x[own[:: -(-len(own) // SCALING_ROWS)]])
-            if floor:
-                sub = x[own]
-                two = ((sub == 0) | (sub == 1)).all(0)
-                spread = np.where(two & (spread > 0), np.maximum(spread, floor), spread)
             gain = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-30)
             self.centre[member, 0] = torch.from_numpy(centre)
             self.gain[member, 0] = torch.from_numpy(gain)
             if not binary:
                 self.outcome_centre[member] = float(outcome[own].mean())
                 self.outcome_scale[member] = float(outcome[own].std())
-        return self
 
     def covariates(self, x: Tensor, members: Tensor | slice) -> Tensor:
         """Raw (M, B, p) or (B, p) → scaled (M, B, p)."""
         z = ((x - self.centre[members]) * self.gain[members]).nan_to_num(0.0)
         bulk = z.clamp(-LINEAR_RANGE, LINEAR_RANGE)
-        return bulk + (z - bulk).abs().log1p().copysign(z)
+        return bulk + (z - bulk).abs().log1p().clamp(max=_REACH).copysign(z)
 
     def outcome(self, y: Tensor) -> Tensor:
         """Raw (B,) → scaled (M, B), in float32."""

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from rcl_torch.data.sample import Sample, Split
+from rcl_torch.models import backprop
 from rcl_torch.models.batches import Batches
 from rcl_torch.models.fitted import FittedNetworks
 from rcl_torch.models.learner import Progress, Runtime
-from rcl_torch.models.losses import Batch, data_loss, validation_losses, weight_penalty
-from rcl_torch.models.network import Network, Weights
+from rcl_torch.models.losses import data_loss, validation_losses, weight_penalty
+from rcl_torch.models.network import Network
 from rcl_torch.models.optimiser import StackedAdam
 from rcl_torch.models.recipe import Recipe, Schedule
 from rcl_torch.models.scaling import Scaler
@@ -38,24 +39,23 @@ class StackedFit(pl.LightningModule):
         sample: Sample,
         splits: Sequence[Split],
         seed: int,
-        resident: bool | None = None,
+        runtime: Runtime,
         progress: Progress | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.recipe, self.sample, self.splits = recipe, sample, splits
-        self.resident, self.progress = resident, progress
+        self.resident, self.progress = runtime.resident, progress
+        self.by_hand = backprop.covers(recipe) and runtime.precision == "32-true"
         self.schedule = Schedule.of(recipe, splits)
         self.network = Network(sample.x.shape[1], sample.n_arms, recipe)
         self.rngs = [np.random.default_rng([seed, member]) for member in range(len(splits))]
         start = torch.stack([self.network.initial(rng) for rng in self.rngs])
         self.kept = nn.Parameter(start.expand(2, -1, -1).clone())
-        self.stopping = Stopping(len(splits), recipe)
+        self.stopping = Stopping(len(splits), recipe, self.schedule.tolerance)
         self.members = np.arange(len(splits))
         scaler = Scaler(len(splits), sample.x.shape[1])
-        scaler.fit(
-            sample.x, sample.outcome, [s.train for s in splits], sample.binary, recipe.x_floor
-        )
+        scaler.fit(sample.x, sample.outcome, [s.train for s in splits], sample.binary)
         # Inside the result, the scaler is no submodule: it stays on the host, in float64.
         self.result = FittedNetworks(
             self.network, scaler, self.kept.detach().clone(), sample.binary, self.stopping.history
@@ -87,17 +87,21 @@ class StackedFit(pl.LightningModule):
 
     def run(self, steps: int) -> Tensor:
         """Update every member that is still training; returns their mean losses, (M,)."""
-        weights = self.network.leaves(self.optimiser.weights)
+        network, optimiser, binary = self.network, self.optimiser, self.sample.binary
+        weights = (network.unpack if self.by_hand else network.leaves)(optimiser.weights)
+        gradient_of = backprop.by_hand if self.by_hand else backprop.by_autograd
         batches = self.batches.training(self.members, steps, self.schedule.batch_size)
-        return torch.stack([self._update(weights, batch) for batch in batches]).mean(0)
-
-    def _update(self, weights: Weights, batch: Batch) -> Tensor:
-        loss = data_loss(*self.network(weights, batch.x), batch, self.sample.binary, self.recipe)
-        total = loss + weight_penalty(self.network, weights, self.schedule.rows)
-        gradient = self.network.gradient(total.sum(), weights)
-        self.optimiser.step(self._across_processes(gradient, "mean"))
-        torch.clear_autocast_cache()  # it holds casts of the weights as they were
-        return loss.detach()
+        losses = []
+        # Inference mode saves time on every operation, but its tensors cannot cross processes.
+        with torch.inference_mode(self.by_hand and self.batches.shard[1] == 1):
+            for step, batch in enumerate(batches):
+                gradient, outputs = gradient_of(
+                    network, weights, batch, binary, self.schedule.rows, optimiser.steps
+                )
+                optimiser.step(self._across_processes(gradient, "mean"))
+                if step % 4 == 0:  # enough for the training curve
+                    losses.append(data_loss(*outputs, batch, binary, self.recipe))
+        return torch.stack(losses).mean(0)
 
     def on_train_end(self) -> None:
         self.result.weights.copy_(self.kept.detach())
@@ -107,10 +111,8 @@ class StackedFit(pl.LightningModule):
         optimiser, members = self.optimiser, self.members
         weights = self.network.unpack(optimiser.average)
         totals = train_loss.new_zeros(len(members), 4)
-        totals[:, 2], totals[:, 3] = (
-            train_loss,
-            weight_penalty(self.network, weights, self.schedule.rows),
-        )
+        totals[:, 2] = train_loss
+        totals[:, 3] = weight_penalty(self.network, weights, self.schedule.rows, optimiser.steps)
         totals /= self.batches.shard[1]
         totals[:, :2] = validation_losses(
             lambda x: self.network(weights, x), self.batches.validation(members), self.sample.binary
@@ -150,6 +152,6 @@ class NetworkLearner:
         work = size * len(splits) * Schedule.of(self.recipe, splits).batch_size
         threads = runtime.threads or (1 if work < SMALL_STEP else None)
         with cpu_threads(threads), torch.inference_mode(False), torch.enable_grad():
-            module = StackedFit(self.recipe, sample, splits, seed, runtime.resident, progress)
+            module = StackedFit(self.recipe, sample, splits, seed, runtime, progress)
             run_until_stopped(module, runtime)
         return module.result

@@ -27,8 +27,8 @@ class Stopping:
     on the weights, which is the loss that training minimises.
     """
 
-    def __init__(self, members: int, recipe: Recipe) -> None:
-        self.recipe = recipe
+    def __init__(self, members: int, recipe: Recipe, tolerance: float) -> None:
+        self.recipe, self.tolerance = recipe, tolerance
         self.best = np.full((members, 2), np.inf)
         self.mark = self.best.copy()
         self.idle = np.zeros(members, dtype=int)
@@ -55,7 +55,7 @@ class Stopping:
         self.best[members] = np.minimum(losses, self.best[members])
         weights = np.array([recipe.outcome_weight, recipe.propensity_weight])
         judged = (losses @ weights + penalty)[:, None] if recipe.keep == "last" else losses
-        progress = (judged < self.mark[members] * (1 - recipe.tolerance)) & (weights > 0)
+        progress = (judged < self.mark[members] * (1 - self.tolerance)) & (weights > 0)
         self.mark[members] = np.where(progress, judged, self.mark[members])
         idle = self.idle[members] = np.where(progress.any(1), 0, self.idle[members] + 1)
         if recipe.plateau:

@@ -14,7 +14,6 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 
 from rcl_torch.errors import InputError
 from rcl_torch.models.learner import Runtime
-from rcl_torch.threads import cpu_threads  # noqa: F401
 
 _LOGGERS = ("pytorch_lightning", "lightning_fabric")
 

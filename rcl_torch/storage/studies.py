@@ -42,7 +42,10 @@ def write_study(fields: dict[str, Any], path: Path, overwrite: bool) -> None:
     text = json.dumps(pack(plain, arrays))
     arrays["json"] = np.frombuffer(text.encode(), np.uint8)
     with atomic(path, overwrite) as scratch:
+        scratch.touch()
+        mode = scratch.stat().st_mode  # safetensors ignores the umask
         save_file(arrays, scratch, {"kind": _MARK, "format": str(FORMAT)})
+        scratch.chmod(mode)
 
 
 def read_study(path: Path, model: Any) -> dict[str, Any]:
