@@ -1,0 +1,218 @@
+"""The command line: in this process where that shows the same, and in a new one otherwise."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from rcl_torch import estimate_ate, load_study
+from rcl_torch.cli import CONF, _resolved
+from rcl_torch.commands import run
+from rcl_torch.data.simulation import design_s
+from rcl_torch.errors import RCLError
+from rcl_torch.models.catalog import describe_model
+from rcl_torch.models.learner import Runtime
+from rcl_torch.models.recipe import PRESETS
+from rcl_torch.plan import Plan, describe_estimator
+
+TRAIN = Path(__file__).parents[1] / "train.py"
+SMALL = ["data.rows=600", "folds=2"]
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def config(*overrides):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        return compose("config", list(overrides))
+
+
+def train(folder, *arguments, flags=(), **environment):
+    command = [sys.executable, *flags, TRAIN, *arguments]
+    return subprocess.run(
+        command,
+        cwd=folder,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=280,
+    )
+
+
+def results(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return json.loads((folder / "results.json").read_text(), parse_constant=refuse)
+
+
+def choices(group):
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def test_every_config_composes_and_agrees_with_the_python_defaults():
+    def plain(group, name):
+        return OmegaConf.to_container(config(f"{group}={name}")[group])
+
+    for name in choices("model"):
+        described = describe_model(plain("model", name))
+        assert described["name"] == name
+        assert name not in PRESETS or described == describe_model(name)
+    for name in choices("estimator"):
+        assert describe_estimator(plain("estimator", name)) == describe_estimator(name)
+    for group in ("data", "experiment"):
+        assert [plain(group, name)["name"] for name in choices(group)] == choices(group)
+    assert len({Runtime.of(plain("trainer", name)) for name in choices("trainer")}) == 4
+    settings = _resolved(config())
+    shared = {key: value for key, value in settings.items() if key in Plan.__dataclass_fields__}
+    assert Plan.of(**shared) == Plan.of("dragonnet", "rcl_2_1")
+
+
+def test_the_default_run_is_quiet_right_and_leaves_one_folder(tmp_path):
+    done = train(tmp_path, "model=dragonnet", "estimator=rcl_2_1", LC_ALL="C", PYTHONUTF8="0")
+    assert done.returncode == 0, done.stderr
+    assert len(done.stderr.splitlines()) == 1 and "100%" in done.stderr
+    assert len(done.stdout.splitlines()) < 50 and "report.html" in done.stdout
+    (folder,) = tmp_path.glob("outputs/*")
+    written = {path.name for path in tmp_path.rglob("*") if path.is_file()}
+    assert written == {"report.html", "effects.csv", "predictions.csv", "study.rcl", "results.json"}
+    found = results(folder)
+    assert found["format"] == 1 and "torch" in found["versions"] and not found["alarms"]
+    for ours, plain in zip(found["effects"], found["comparison"]["unadjusted"], strict=True):
+        assert ours["ci_low"] < ours["true_effect"] < ours["ci_high"]
+        assert not plain["ci_low"] < plain["true_effect"] < plain["ci_high"]
+    assert load_study(folder / "study.rcl").effects.to_dict("records") == found["effects"]
+
+
+def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritten(tmp_path):
+    frame = design_s(400).frame.set_axis(["${x}", "2020", "drug", "gain (kg), é"], axis=1)
+    frame["drug"] = frame["drug"].map({0: "[red]", 1: "${oc.env:HOME}"})
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    overrides = [
+        *("data=table", f"data.path='{tmp_path}/a.csv'", f"output_dir='{tmp_path}/out'"),
+        *("data.treatment=drug", "data.outcome='gain (kg), é'", "data.control='[red]'"),
+        *(r"data.covariates=['\${x}',2020]", "estimator.r=4", "estimator.k=2"),
+    ]
+    run(_resolved(config(*overrides)))
+    expected = estimate_ate(
+        tmp_path / "a.csv", "drug", "gain (kg), é", None, "[red]", estimator="rcl_4_2"
+    )
+    found = results(tmp_path / "out")
+    assert found["effects"] == expected.effects.to_dict("records")
+    assert found["effects"][0]["treatment"] == "${oc.env:HOME}"
+    with pytest.raises(FileExistsError, match="overwrite=true"):
+        run(_resolved(config(*overrides, "seed=1")))
+    assert results(tmp_path / "out") == found
+    run(_resolved(config(*overrides, "seed=1", "overwrite=true")))
+    assert results(tmp_path / "out")["settings"]["seed"] == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--help"], "estimator: aipw"),
+        (["model=dragonet"], "dragonnet"),
+        (["estimator.k=3"], "k=3"),
+        (
+            ["data=table", "data.path=a.csv", "data.treatment=treatment", "data.outcome=outcom"],
+            "'outcome'?",
+        ),
+    ],
+)
+def test_help_and_mistakes_are_answered_without_torch_or_a_traceback(tmp_path, arguments, message):
+    design_s(50).frame.to_csv(tmp_path / "a.csv", index=False)
+    done = train(tmp_path, *arguments, flags=["-X", "importtime"])
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "hydra" in imported and "torch" not in imported
+    assert message in done.stdout + done.stderr and "Traceback" not in done.stderr
+    assert (done.returncode == 0) == (arguments == ["--help"])
+    assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["data=table"], r"Add data\.outcome=\.\.\. data\.path"),
+        (["data.control='${x}'"], "backslash"),
+        (["+fold=3"], "Did you mean 'folds'"),
+        (["+data.row=3"], "Did you mean 'rows'"),
+        (["model.learning_rate=fast"], "learning_rate must be"),
+        (["trainer.precision=8"], "Unknown trainer precision"),
+        (["limits.max_arms=2"], "max_arms"),
+        ([f"output_dir='{TRAIN}/out'"], "not a folder"),
+        (["trainer=ddp", "experiment=ihdp"], "hydra/launcher=joblib"),
+    ],
+)
+def test_wrong_settings_are_named(overrides, message):
+    with pytest.raises(RCLError, match=message):
+        run(_resolved(config(*overrides)))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_ctrl_c_during_training_leaves_nothing(tmp_path):
+    command = [sys.executable, TRAIN, "model.patience=100000", "model.max_steps=null"]
+    with subprocess.Popen(
+        command,
+        cwd=tmp_path,
+        env=os.environ | {"FORCE_COLOR": "1", "TERM": "xterm"},
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        seen = b""
+        while not re.search(rb"[1-9]\d?%", seen) and process.poll() is None:
+            seen += process.stderr.read1()
+        process.send_signal(signal.SIGINT)
+        rest = process.stderr.read()
+    assert process.returncode == 130 and b"Interrupted" in rest and b"Traceback" not in rest
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    """The results of seeds 0 and 1, each from a plain run."""
+    folder = tmp_path_factory.mktemp("serial")
+    for seed in (0, 1):
+        run(_resolved(config(*SMALL, f"seed={seed}", f"output_dir='{folder}/{seed}'")))
+    return [results(folder / seed) for seed in "01"]
+
+
+def test_two_processes_count_each_row_once_and_agree_with_one(tmp_path, serial):
+    done = train(tmp_path, *SMALL, "trainer=ddp", "trainer.accelerator=cpu", **LOOPBACK)
+    assert done.returncode == 0, done.stderr
+    (folder,) = tmp_path.glob("outputs/*")
+    found = results(folder)
+    assert done.stdout.count("report.html") == 1 and len(done.stderr.splitlines()) == 1
+    assert found["rows_used"] == sum(arm["rows"] for arm in found["means"]) == 600
+    for two, one in zip(found["effects"], serial[0]["effects"], strict=True):
+        assert two["estimate"] == pytest.approx(one["estimate"], abs=0.25 * one["std_error"])
+        assert two["std_error"] == pytest.approx(one["std_error"], rel=0.05)
+
+
+LAUNCHERS = {
+    "joblib": ["hydra.launcher.n_jobs=2"],
+    "ray": [
+        f"+hydra.launcher.ray.init.{option}"
+        for option in ("num_cpus=2", "include_dashboard=false", "_node_ip_address=127.0.0.1")
+    ]
+    + ["hydra.launcher.ray.init.address=local"],
+}
+
+
+@pytest.mark.parametrize("launcher", LAUNCHERS)
+def test_a_sweep_through_a_launcher_equals_serial_runs(tmp_path, serial, launcher):
+    pytest.importorskip(
+        f"hydra_plugins.hydra_{launcher}_launcher", reason=f"needs the {launcher} extra"
+    )
+    sweep = ["--multirun", "seed=0,1", "output_dir=out", f"hydra/launcher={launcher}"]
+    local = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    # Without this file in its home, Ray asks the clouds' metadata services where it is running.
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")
+    done = train(tmp_path, *sweep, *SMALL, *LAUNCHERS[launcher], **local, HOME=str(tmp_path))
+    assert done.returncode == 0, done.stderr
+    assert [results(tmp_path / "out" / job) for job in "01"] == serial
+    assert serial[0]["effects"] != serial[1]["effects"]
