@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+EXTRAS_run := parquet,excel
+EXTRAS_test := test
+EXTRAS_dev := dev
+EXTRAS_benchmarks := benchmarks
+
+.PHONY: run test lint notebooks wheel benchmarks
+.PRECIOUS: .venv/installed-%
+
+# make run ARGS="data=nhefs estimator=rcl_stratified"
+run: .venv/installed-run
+	$(BIN)/python train.py $(ARGS)
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: .venv/installed-dev
+	$(BIN)/python -m pytest -m notebook tests/test_notebooks.py
+
+# Builds the sdist, and the wheel from it.
+wheel: .venv/installed-dev
+	$(BIN)/python -m build
+
+# make benchmarks ARGS="compare --data acic"
+benchmarks: .venv/installed-benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$(EXTRAS_$*)]"
+	touch $@

@@ -1,0 +1,105 @@
+"""Error, coverage, width and time of several methods on the same draws."""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks.methods import Setup, answer
+from benchmarks.problems import PROBLEMS, Problem
+from benchmarks.records import Records
+
+
+def score(method: str, problem: Problem, setup: Setup) -> dict[str, float]:
+    """One fit. With several contrasts, each figure is their mean."""
+    with threadpool_limits(setup.threads):
+        start = time.perf_counter()
+        estimate, low, high = answer(method, problem, setup)
+        seconds = time.perf_counter() - start
+    covered = np.where(np.isnan(low), np.nan, (low <= problem.truth) & (problem.truth <= high))
+    return {
+        "error": float(np.abs(estimate - problem.truth).mean()),
+        "covered": float(covered.mean()),
+        "width": float((high - low).mean()),
+        "seconds": seconds,
+    }
+
+
+def compare(args: Namespace) -> pd.DataFrame:
+    """Run what the records lack, method after method on each draw, and sum up."""
+    records = Records(args.folder / f"{args.records}.jsonl")
+    setting = {"threads": args.threads, "device": args.device}
+    warm: set[str] = set()
+    for data in args.data:
+        for draw in range(1, args.draws + 1):
+            problem = PROBLEMS[data](draw)
+            setup = Setup(draw, **setting)
+            for method in args.methods:
+                key = {"data": data, "method": method, "draw": draw, **setting}
+                if records.has(key):
+                    continue
+                if method not in warm:  # imports and first calls are not timed
+                    score(method, problem, setup)
+                    warm.add(method)
+                records.add(key | score(method, problem, setup))
+    table = records.table(**setting)
+    asked = table["data"].isin(args.data) & table["method"].isin(args.methods)
+    return summarise(table[asked & (table["draw"] <= args.draws)], args.methods[0])
+
+
+def summarise(table: pd.DataFrame, first: str) -> pd.DataFrame:
+    """Means over draws. `versus_first` is the paired difference from the error of `first`."""
+    base = table[table["method"] == first].set_index(["data", "draw"])["error"]
+    table = table.join(base.rename("base"), on=["data", "draw"])
+    groups = table.assign(gap=table["error"] - table["base"]).groupby(
+        ["data", "method"], sort=False
+    )
+    return groups.agg(
+        draws=("error", "size"),
+        error=("error", "mean"),
+        error_se=("error", "sem"),
+        versus_first=("gap", "mean"),
+        paired_se=("gap", "sem"),
+        coverage=("covered", "mean"),
+        width=("width", "mean"),
+        seconds=("seconds", "mean"),
+    )
+
+
+def plot(args: Namespace) -> pd.DataFrame:
+    """Error against time, from the records "accuracy" and "time"."""
+    from matplotlib.figure import Figure
+
+    def means(name: str, column: str) -> pd.DataFrame:
+        table = Records(args.folder / f"{name}.jsonl").table()
+        return table[table["method"].isin(args.methods)].pivot(
+            index=["data", "draw"], columns="method", values=column
+        )
+
+    errors, times = means("accuracy", "error"), means("time", "seconds")
+    figure = Figure(figsize=(4 * len(args.data), 3.6), layout="constrained")
+    shown = {}
+    for axes, data in zip(
+        figure.subplots(1, len(args.data), squeeze=False)[0], args.data, strict=True
+    ):
+        shared = errors.loc[data].dropna(axis=1, how="all").dropna()  # the draws that all have
+        points = {"seconds": times.loc[data].mean(), "error": shared.mean(), "se": shared.sem()}
+        shown[data] = pd.DataFrame(points).dropna()
+        for method, (seconds, error, se) in shown[data].iterrows():
+            style = {
+                "color": f"C{args.methods.index(method)}",
+                "marker": "so"["rcl" in str(method)],
+            }
+            axes.errorbar(seconds, error, se, linestyle="", label=method, **style)
+        axes.set(xscale="log", xlabel="seconds for one fit", ylim=(0, None))
+        axes.set_title(f"{data} ({len(shared)} draws)")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
+        axes.grid(alpha=0.3, which="both")
+    figure.axes[0].set_ylabel("mean absolute error ± standard error")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.savefig(Path(args.folder, "error_against_time.png"), dpi=110)
+    return pd.concat(shown)

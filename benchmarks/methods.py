@@ -1,0 +1,122 @@
+"""rcl-torch and its peers, each as a function from a problem to effects with 95% intervals.
+
+All cross-fit in five folds, except CATENets, which has neither cross-fitting nor intervals.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems import Problem
+from rcl_torch import estimate_ate
+
+LIGHTGBM = {"n_estimators": 100, "learning_rate": 0.1, "num_leaves": 7, "min_child_samples": 10}
+FOREST = {"n_estimators": 100, "min_samples_leaf": 3}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What every method is given."""
+
+    seed: int
+    threads: int
+    device: str = "cpu"
+
+
+Answer = tuple[Any, Any, Any]
+"""The estimates, lower ends and upper ends, for each arm against arm 0."""
+
+
+def ours(problem: Problem, setup: Setup, **options: Any) -> Answer:
+    """The whole of `estimate_ate`: encoding, training, ten estimators and the diagnostics."""
+    import torch
+
+    torch.set_num_threads(setup.threads)
+    trainer = {"accelerator": setup.device}
+    data = problem.x, problem.treatment, problem.outcome
+    effects = estimate_ate(*data, seed=setup.seed, trainer=trainer, **options).effects
+    return effects["estimate"], effects["ci_low"], effects["ci_high"]
+
+
+def _learners(kind: str, setup: Setup) -> tuple[Any, Any]:
+    shared = {"n_jobs": setup.threads, "random_state": setup.seed}
+    if kind == "lightgbm":
+        from lightgbm import LGBMClassifier, LGBMRegressor
+
+        options = shared | LIGHTGBM | {"verbose": -1}
+        # A slower rate keeps the propensities away from 0 and 1.
+        return LGBMRegressor(**options), LGBMClassifier(**options | {"learning_rate": 0.03})
+    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+    regressor = RandomForestRegressor(**shared, **FOREST, max_features=0.33)
+    return regressor, RandomForestClassifier(**shared, **FOREST)
+
+
+def double_ml(problem: Problem, setup: Setup, learners: str) -> Answer:
+    """DoubleML's IRM; for more than two arms, its model of average potential outcomes."""
+    import doubleml
+
+    np.random.seed(setup.seed)  # noqa: NPY002 (DoubleML draws its folds from the global state)
+    data = doubleml.DoubleMLData.from_arrays(problem.x, problem.outcome, problem.treatment)
+    g, pi = _learners(learners, setup)
+    if len(problem.truth) == 1:
+        fit = doubleml.DoubleMLIRM(data, g, pi).fit().framework
+    else:
+        arms = list(range(len(problem.truth) + 1))
+        fit = doubleml.DoubleMLAPOS(data, g, pi, arms).fit().causal_contrast(reference_levels=0)
+    return fit.thetas, *fit.confint().to_numpy().T
+
+
+def econml_dr(problem: Problem, setup: Setup) -> Answer:
+    """EconML's linear DR learner with a constant effect, on LightGBM."""
+    from econml.dr import LinearDRLearner
+
+    g, pi = _learners("lightgbm", setup)
+    learner = LinearDRLearner(
+        model_regression=g, model_propensity=pi, cv=5, min_propensity=0.01, random_state=setup.seed
+    )
+    learner.fit(problem.outcome, problem.treatment, W=problem.x)
+    arms = range(1, len(problem.truth) + 1)
+    low, high = np.array([learner.ate_interval(T1=arm) for arm in arms]).T
+    return [learner.ate(T1=arm) for arm in arms], low, high
+
+
+def catenets_dragonnet(problem: Problem, setup: Setup) -> Answer:
+    """CATENets' Dragonnet with its defaults, on standardised data: the mean predicted effect."""
+    import torch
+    from catenets.models.torch import DragonNet
+    from sklearn.preprocessing import scale
+
+    torch.set_num_threads(setup.threads)
+    torch.manual_seed(setup.seed)
+    np.random.seed(setup.seed)  # noqa: NPY002 (its batches come from the global state)
+    x = scale(problem.x.astype(float))
+    model = DragonNet(x.shape[1], seed=setup.seed, batch_norm=False)
+    model.fit(x, scale(problem.outcome), problem.treatment)
+    return [model.predict(x).mean().item() * problem.outcome.std()], [np.nan], [np.nan]
+
+
+METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
+    "rcl": ours,
+    "rcl_repeats_3": partial(ours, repeats=3),
+    "rcl_fixed_model": partial(ours, model_error=False),
+    **{
+        f"regulariser_{name}": partial(ours, model={"name": "dragonnet", "regulariser": name})
+        for name in ("none", "targeted", "rcl")
+    },
+    "doubleml_lightgbm": partial(double_ml, learners="lightgbm"),
+    "doubleml_forest": partial(double_ml, learners="forest"),
+    "econml_dr": econml_dr,
+    "catenets_dragonnet": catenets_dragonnet,
+}
+
+
+def answer(method: str, problem: Problem, setup: Setup) -> np.ndarray:
+    """A method's `Answer` as an array, (3, arms − 1)."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return np.array(METHODS[method](problem, setup), dtype=float).reshape(3, -1)
