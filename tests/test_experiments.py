@@ -194,8 +194,7 @@ def test_credit_takes_a_users_table_and_refuses_to_resume_on_another(tmp_path, n
         ("dimension", {"shard": 2, "shards": 2}, "from 0 to 1"),
         ("dimension", {"trees": 0}, "trees must be"),
         ("ihdp", {"replications": 1001}, "from 1 to 1000"),
-        ("credit", {"source": "real"}, "Unknown source"),
-        ("credit", {"source": "401k"}, "not both"),
+        ("credit", {"rows": 100, "steps": 0}, "steps must be"),
         ("twins", {}, "has its own data"),
     ],
 )

@@ -3,7 +3,7 @@ name: confounding
 replications: 5 # the paper has 100
 rows: 10000
 dimension: 100
-confounding_ratio: [0.1, 0.4, 0.7, 1.0]
+confounding_ratio: [0.2, 0.6, 1.0]
 models:
   [lasso_lr, lasso_rf, lasso_mlp, rf_lr, rf_rf, rf_mlp, mlp_lr, mlp_rf, mlp_mlp, dragonnet]
 trees: 200

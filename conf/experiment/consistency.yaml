@@ -9,6 +9,6 @@ models:
 trees: 200
 learning_rates: [0.001] # of the MLPs; given several, the validation rows choose
 batch_size: 256 # the paper has 64
-max_epochs: 20 # the paper has 300
+max_epochs: 10 # the paper has 300
 shard: 0 # this process's part of the work, from 0 to shards - 1
 shards: 1

@@ -1,7 +1,7 @@
 # The paper's Credit table, on data that WGANs learn from a table. See docs/paper.md.
+# The table is a simulated stand-in, unless data=401k or data=table gives another.
 name: credit
 replications: 20 # the paper has 100
-source: stand_in # or 401k; data=table takes your own
 rows: 2000 # in each replication
 steps: 2000 # of each WGAN's generator
 models:
@@ -10,6 +10,6 @@ models:
 trees: 200
 learning_rates: [0.001] # of the MLPs; given several, the validation rows choose
 batch_size: 64
-max_epochs: 300
+max_epochs: 50 # the paper has 300
 shard: 0 # this process's part of the work, from 0 to shards - 1
 shards: 1

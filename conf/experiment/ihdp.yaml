@@ -7,6 +7,6 @@ models:
 trees: 200
 learning_rates: [0.001] # of the MLPs; given several, the validation rows choose
 batch_size: 64
-max_epochs: 300
+max_epochs: 100 # the paper has 300
 shard: 0 # this process's part of the work, from 0 to shards - 1
 shards: 1

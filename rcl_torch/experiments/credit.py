@@ -11,7 +11,6 @@ from rcl_torch.data.dataset import Dataset
 from rcl_torch.data.design import Design
 from rcl_torch.data.prepare import prepare
 from rcl_torch.data.sample import Sample
-from rcl_torch.data.sources import load_dataset
 from rcl_torch.errors import InputError
 from rcl_torch.experiments.settings import Case, Settings
 from rcl_torch.experiments.stand_in import stand_in
@@ -38,13 +37,8 @@ class Source:
 
     @classmethod
     def of(cls, settings: Settings, table: Dataset | None) -> Self:
-        name = settings.data["source"]
-        if table is None:
-            table = stand_in() if name == "stand_in" else load_dataset(name)
-        elif name == "stand_in":
-            name = "table"
-        else:
-            raise InputError(f"Give either data=table or experiment.source={name}, not both.")
+        name = "stand_in" if table is None else "401k" if table.name == "401k" else "table"
+        table = table or stand_in()
         design = prepare(table.frame, table.treatment, table.outcome, table.covariates)
         if not design.encoder.covariates:
             raise InputError("The credit experiment needs a covariate. Set data.covariates.")

@@ -2,11 +2,9 @@
 
 import json
 from dataclasses import asdict
-from importlib.metadata import version
 
 import pandas as pd
 
-from rcl_torch import __version__
 from rcl_torch.experiments.credit import TITLES, Source
 from rcl_torch.experiments.settings import Settings
 from rcl_torch.experiments.store import Store
@@ -18,7 +16,6 @@ from rcl_torch.report.plain import plain
 from rcl_torch.report.wording import counted, visible
 
 SHOWN = ("dr", "rcl_2_2", "dml", "rcl_2_1", "rcl_stratified")
-PACKAGES = ("torch", "pytorch-lightning", "numpy", "pandas", "scikit-learn")
 
 
 def title_of(name: str, results: pd.DataFrame, source: str | None = None) -> str:
@@ -37,6 +34,7 @@ def write_outputs(
 ) -> str:
     """Write the results, tables and figures, with results.json last. Returns a short summary."""
     from rcl_torch.experiments.figures import draw_figures  # loads matplotlib
+    from rcl_torch.study import versions  # loads torch
 
     origin = source.name if source else None
     title, beside = title_of(settings.name, results, origin), origin in (None, "stand_in")
@@ -72,7 +70,7 @@ def write_outputs(
         "generated": generated,
         "warnings": notes,
         "settings": options,
-        "versions": {"rcl-torch": __version__} | {name: version(name) for name in PACKAGES},
+        "versions": versions(),
     }
     store.write("results.json", json.dumps(plain(content), indent=1, allow_nan=False) + "\n")
     return "\n\n".join(

@@ -16,7 +16,6 @@ ESTIMATORS = (
     *("ipw", "aipw", "dml", "dml_trim", "rcl_2_1", "rcl_stratified"),
 )
 HIGHER_ORDERS = tuple(f"rcl_{r}_{k}" for r in (3, 4) for k in range(1, r + 1))
-SOURCES = ("stand_in", "401k")
 
 FREE = ("replications", "models", "shard", "shards")
 """The options that choose which results are wanted, and change none of them."""
@@ -47,7 +46,7 @@ PROTOCOLS = {
     "dimension": Protocol((0.56, 0.14, 0.3), SIMULATION, "dimension"),
     "ihdp": Protocol((0.63, 0.27, 0.1), max_replications=1000),
     "twins": Protocol((0.64, 0.16, 0.2)),
-    "credit": Protocol((0.64, 0.16, 0.2), ("source", "rows", "steps")),
+    "credit": Protocol((0.64, 0.16, 0.2), ("rows", "steps")),
 }
 
 
@@ -135,7 +134,5 @@ def _check_data(data: dict[str, Any]) -> None:
         whole("experiment.rows", data["rows"], 100)
     if "dimension" in data:
         population(data["dimension"], data["confounding_ratio"])
-    if "source" in data:
+    if "steps" in data:
         whole("experiment.steps", data["steps"], 1)
-        if data["source"] not in SOURCES:
-            raise unknown("source", data["source"], SOURCES)
