@@ -42,7 +42,7 @@ class Estimator(nn.Module):
             check_per_row("clusters", clusters, outcome_pred)
             if clusters.is_floating_point():
                 raise InputError("clusters must hold integer labels. Pass clusters.long().")
-        empty = rows.weighted(rows.member).sum(-1) == 0
+        empty = rows.mean(rows.member).squeeze(-1) == 0
         if self.validate and can_read(empty) and empty.any():
             raise InputError(
                 f"Arm {int(empty.nonzero()[0, -1])} has no rows, or none with a positive weight, "
@@ -63,5 +63,5 @@ class Estimator(nn.Module):
 def from_scores(rows: Rows, scores: Tensor, weights: Tensor, clusters: Tensor | None) -> Estimate:
     """The estimate whose influence function is `scores` less their mean, which is θ."""
     means = rows.mean(scores)
-    influence = (rows.weighted(scores - means) / rows.total).mT
+    influence = rows.weighted(scores - means).mul_(1 / rows.total).mT
     return Estimate(means.squeeze(-1), covariance_of(influence, clusters), weights.mT, influence)

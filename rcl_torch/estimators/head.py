@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -89,9 +90,9 @@ class RCLHead(Estimator):
             propensity = propensity.detach()
         rows = make_rows(outcome_pred, propensity, treatment, outcome, weights, self.validate)
         strata, nu = make_strata(rows, self.spec.strata), rows.member - rows.propensity
-        terms = polynomial.power_terms([torch.ones_like(nu), rows.member], nu, self.spec.r)
-        a, spill = self._weight_parts([strata.mean(term) for term in terms], strata, nu)
-        correction = rows.mean((a + spill) * rows.residual)
+        terms = product([None, rows.member], polynomial.powers(nu, self.spec.r))
+        a, spill = self._weight_parts([strata.mean(*term) for term in terms], strata, nu)
+        correction = rows.mean(a + spill, rows.residual)
         dtype = torch.promote_types(outcome_pred.dtype, torch.float32)
         return correction.square().sum((-2, -1)).to(dtype)
 
@@ -99,21 +100,26 @@ class RCLHead(Estimator):
         spec, strata = self.spec, make_strata(rows, self.spec.strata)
         nu, residual = rows.member - rows.propensity, rows.residual
         terms = polynomial.features(rows.prediction, rows.member, residual, nu, spec.r)
-        means = [strata.mean(term) for term in terms]
+        means = [strata.mean(*term) for term in terms]
+        del terms
         if spec.r % 2 and self.validate and can_read(nu):
             _check_odd_moment(means[spec.r], strata.mean(nu.abs() ** spec.r), spec.r)
 
         # The delta method: a row's score is θ + ∇θ · (its features − their means).
         theta, gradient = polynomial.arm_mean(means, spec)
         offset = theta - (gradient * torch.stack(means)).sum(0)
-        scores = rows.prediction + strata.spread(offset)
-        slopes = polynomial.by_carrier(gradient.unbind(), spec.r)
-        for carrier, slope in zip([nu.new_ones(()), rows.member, residual], slopes, strict=True):
-            change = polynomial.evaluate(map(strata.spread, reversed(slope)), nu)
-            scores = torch.addcmul(scores, carrier, change)
+        plain, own, on_residual = polynomial.by_carrier(gradient.unbind(), spec.r)
 
-        if spec.resamples is None:  # the slope of θ in a residual is its weight
-            return from_scores(rows, scores, rows.member * change, clusters)
+        def change(slopes: Sequence[Tensor]) -> Tensor:
+            return polynomial.evaluate(map(strata.spread, reversed(slopes)), nu)
+
+        scores = change([plain[0] + offset, *plain[1:]]).add_(rows.prediction)
+        scores.addcmul_(change(own), rows.member)
+        weights = change(on_residual).mul_(rows.member)  # θ's slope in a residual is its weight
+        scores.addcmul_(weights, residual)
+        if spec.resamples is None:
+            del residual
+            return from_scores(rows, scores, weights, clusters)
         a, _ = self._weight_parts(means, strata, nu)
         weights, through_a, variance = resampled_weights(rows, strata, a, spec.resamples, self.seed)
         exact = from_scores(rows, scores, weights, clusters)

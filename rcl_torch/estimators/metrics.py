@@ -131,7 +131,10 @@ class RCLMetric(_Streaming):
             )
         nu = rows.member - rows.propensity
         terms = polynomial.features(rows.prediction, rows.member, rows.residual, nu, self.spec.r)
-        self._add(torch.cat(list(terms)), None if rows.weight is None else rows.weight[0])
+        self._add(
+            torch.cat([rows.product(*term) for term in terms]),
+            None if rows.weight is None else rows.weight[0],
+        )
 
     def compute(self) -> dict[str, Tensor]:
         moments, n = _Moments.unpack(self.state, self.size), self.n_arms

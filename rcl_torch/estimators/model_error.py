@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from rcl_torch.estimators.estimate import Estimate, covariance_of
-from rcl_torch.estimators.polynomial import evaluate, power_terms
+from rcl_torch.estimators.polynomial import evaluate, powers
 from rcl_torch.estimators.rows import Rows
 
 _DEGREE = 2
@@ -26,15 +26,14 @@ def model_error(estimate: Estimate, rows: Rows, clusters: Tensor | None) -> Tens
     """What the outcome model's error adds to the estimate's covariance, (..., n, n)."""
     assert estimate.weights is not None and estimate.influence is not None
     u = rows.propensity.logit(_EDGE)
-    u = u - rows.mean(u)
-    u = u / (rows.mean(u.square()).sqrt() + 1e-6)
+    u -= rows.mean(u)
+    u /= rows.mean(u, u).sqrt() + 1e-6
 
-    def moments(carrier: Tensor, order: int) -> Tensor:
-        return torch.cat([rows.mean(term) for term in power_terms([carrier], u, order)], -1)
-
-    gram = moments(rows.member, 2 * _DEGREE).unfold(-1, _DEGREE + 1, 1)
-    imbalance = moments(1 - estimate.weights.mT, _DEGREE).unsqueeze(-1)
+    h = powers(u, _DEGREE)
+    gram = torch.stack([torch.cat([rows.mean(rows.member, a, b) for a in h], -1) for b in h], -1)
+    imbalance = torch.stack([rows.mean(a) - rows.mean(estimate.weights.mT, a) for a in h], -2)
+    del h
     slopes = torch.linalg.pinv(gram, rtol=1e-9, hermitian=True) @ imbalance
-    extra = rows.weighted(rows.residual * evaluate(reversed(slopes.unbind(-2)), u)) / rows.total
-    influence = estimate.influence + extra.mT
+    extra = rows.weighted(evaluate(reversed(slopes.unbind(-2)), u).mul_(rows.residual))
+    influence = extra.div_(rows.total).mT.add_(estimate.influence)
     return covariance_of(influence, clusters) - covariance_of(estimate.influence, clusters)

@@ -5,32 +5,32 @@ means of g and, for q = 0 … r, of ν^q, I·ν^q and I·ξ·ν^q. Such means ca
 or streamed over batches, and the delta method on them gives the influence function.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
+from itertools import accumulate, product
 from math import comb
 
 import torch
 from torch import Tensor
 
 from rcl_torch.estimators.dual import Dual, Number, inverse, one_if_negligible
+from rcl_torch.estimators.rows import Factor
 from rcl_torch.estimators.spec import RCLSpec
 
 
-def power_terms(carriers: Iterable[Tensor], nu: Tensor, r: int) -> Iterator[Tensor]:
-    """carrier·ν^q for each carrier and q = 0 … r, one at a time to save memory."""
-    for term in carriers:
-        yield term
-        for _ in range(r):
-            term = term * nu
-            yield term
+def powers(nu: Tensor, r: int) -> list[Factor]:
+    """ν^q for q = 0 … r."""
+    return [None, *accumulate([nu] * r, torch.mul)]
 
 
 def features(
     prediction: Tensor, member: Tensor, residual: Tensor, nu: Tensor, r: int
-) -> Iterator[Tensor]:
-    """The 3(r + 1) + 1 per-row terms whose means `arm_mean` takes: ν^q, I·ν^q, I·ξ·ν^q, g."""
-    yield from power_terms([nu.new_ones(()).expand_as(nu), member, residual], nu, r)
-    yield prediction
+) -> list[tuple[Factor, Factor]]:
+    """The 3(r + 1) + 1 terms whose means `arm_mean` takes: ν^q, I·ν^q, I·ξ·ν^q, and g.
+
+    Each is a pair of factors, as the mean of a product can be had without storing the product.
+    """
+    return [*product([None, member, residual], powers(nu, r)), (prediction, None)]
 
 
 def by_carrier(values: Sequence[Number], r: int) -> list[Sequence[Number]]:
@@ -78,8 +78,12 @@ def arm_mean(means: Sequence[Tensor], spec: RCLSpec) -> tuple[Tensor, Tensor]:
 
 
 def evaluate(descending: Iterable[Tensor], nu: Tensor) -> Tensor:
-    """A polynomial in ν, from its coefficients in descending order."""
-    return reduce(lambda value, coefficient: torch.addcmul(coefficient, value, nu), descending)
+    """A polynomial in ν, from two or more coefficients in descending order, as a new tensor."""
+    first, second, *rest = descending
+    value = (first * nu).add_(second)
+    for coefficient in rest:
+        value.mul_(nu).add_(coefficient)
+    return value
 
 
 def _total(terms: Iterable[Number]) -> Number:

@@ -1,11 +1,15 @@
 """An estimator's inputs: checked, and laid out arm by arm."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from rcl_torch.errors import InputError
+
+Factor = Tensor | None
+"""A value for each row; None stands for 1."""
 
 
 def accurate_dtype(device: torch.device) -> torch.dtype:
@@ -39,7 +43,7 @@ class Rows:
     @property
     def residual(self) -> Tensor:
         """I·ξ, where ξ = Y − g."""
-        return (self.outcome - self.prediction) * self.member
+        return (self.outcome - self.prediction).mul_(self.member)
 
     def weighted(self, values: Tensor) -> Tensor:
         """`values` times the sample weights."""
@@ -53,9 +57,23 @@ class Rows:
         total = self.weight.sum(-1, keepdim=True)
         return torch.where(total > 0, total, 1)
 
-    def mean(self, values: Tensor) -> Tensor:
-        """The weighted mean over rows, (..., n, 1)."""
-        return self.weighted(values).sum(-1, keepdim=True) / self.total
+    def product(self, *factors: Factor) -> Tensor:
+        """The factors multiplied out, (..., n, N)."""
+        present = [factor for factor in factors if factor is not None]
+        return reduce(torch.mul, present) if present else torch.ones_like(self.member)
+
+    def mean(self, *factors: Factor) -> Tensor:
+        """The weighted mean over rows of the factors' product, (..., n, 1)."""
+        present = [factor for factor in (self.weight, *factors) if factor is not None]
+        if all(factor is None for factor in factors):
+            return torch.ones_like(self.member[..., :1])
+        *others, last = present
+        # A dot product stores no product. Float32 avoids it, as autocast would round it.
+        if others and last.dtype == torch.float64 and last.shape[-1] > 4096:
+            total = (self.product(*others).unsqueeze(-2) @ last.unsqueeze(-1)).squeeze(-1)
+        else:
+            total = self.product(*present).sum(-1, keepdim=True)
+        return total / self.total
 
 
 def make_rows(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rcl_torch.estimators.rows import Rows
+from rcl_torch.estimators.rows import Factor, Rows
 
 MIN_ARM_ROWS = 10
 """A stratum with fewer of the arm's rows is merged into its neighbour."""
@@ -26,9 +26,9 @@ class Pooled:
         """Sums inside each stratum: (..., n, N) → (..., n, B)."""
         return values.sum(-1, keepdim=True)
 
-    def mean(self, values: Tensor) -> Tensor:
-        """Weighted means inside each stratum, 0 for an empty one: (..., n, N) → (..., n, B)."""
-        return self.rows.mean(values)
+    def mean(self, *factors: Factor) -> Tensor:
+        """Weighted means of the factors' product in each stratum, (..., n, B); 0 if it is empty."""
+        return self.rows.mean(*factors)
 
     def spread(self, values: Tensor) -> Tensor:
         """Each row's value, from its stratum's: (..., n, B) → a shape that broadcasts to N."""
@@ -53,8 +53,8 @@ class Stratified(Pooled):
     def sum(self, values: Tensor) -> Tensor:
         return values.new_zeros(*values.shape[:-1], self.size).scatter_add(-1, self._index, values)
 
-    def mean(self, values: Tensor) -> Tensor:
-        return self.sum(self.rows.weighted(values)) / self._mass
+    def mean(self, *factors: Factor) -> Tensor:
+        return self.sum(self.rows.weighted(self.rows.product(*factors))) / self._mass
 
     def spread(self, values: Tensor) -> Tensor:
         return values.gather(-1, self._index)
