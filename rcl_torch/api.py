@@ -81,7 +81,7 @@ def estimate_ate(
         level: The confidence level.
         model_error: Let RCL's intervals allow for the outcome model having been fitted. False
             takes the predictions as fixed, as `RCLHead` does.
-        trainer: Where to train, such as {"accelerator": "cpu"}; docs/models.md lists the keys.
+        trainer: Where to train, such as {"accelerator": "cpu"}; docs/scaling.md lists the keys.
         limits: On arms, levels and memory.
         progress: Called with the share of the training that is done.
     """

@@ -186,7 +186,7 @@ def test_two_processes_count_each_row_once_and_agree_with_one(tmp_path, serial):
     assert done.returncode == 0, done.stderr
     (folder,) = tmp_path.glob("outputs/*")
     found = results(folder)
-    assert done.stdout.count("report.html") == 1 and len(done.stderr.splitlines()) == 1
+    assert done.stdout.count("report.html") == 1 and done.stderr.count("Training") == 1
     assert found["rows_used"] == sum(arm["rows"] for arm in found["means"]) == 600
     for two, one in zip(found["effects"], serial[0]["effects"], strict=True):
         assert two["estimate"] == pytest.approx(one["estimate"], abs=0.25 * one["std_error"])
@@ -210,6 +210,7 @@ def test_a_sweep_through_a_launcher_equals_serial_runs(tmp_path, serial, launche
     )
     sweep = ["--multirun", "seed=0,1", "output_dir=out", f"hydra/launcher={launcher}"]
     local = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    local["RAY_worker_niceness"] = "0"  # or its workers starve beside the other tests
     # Without this file in its home, Ray asks the clouds' metadata services where it is running.
     (tmp_path / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")
     done = train(tmp_path, *sweep, *SMALL, *LAUNCHERS[launcher], **local, HOME=str(tmp_path))

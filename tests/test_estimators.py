@@ -95,6 +95,12 @@ def test_the_head_equals_plain_loops_whatever_the_ties_and_the_row_order(
         np.testing.assert_allclose(estimate.weights.mean(0), 1, atol=1e-9)
 
 
+def test_a_long_weighted_sample_equals_plain_loops_too():
+    problem, w = random_problem(5000), np.linspace(0, 2, 5000)
+    estimate = RCLHead(4, 3)(*tensors(*problem), weights=torch.tensor(w))
+    np.testing.assert_allclose(estimate.means, oracle.rcl(*problem, w, 4, 3), atol=1e-9)
+
+
 @odd_orders
 @pytest.mark.parametrize("options", [*VARIETY, {"r": 3, "k": 3}])
 def test_the_covariance_is_that_of_the_derivative_in_each_rows_weight(options):

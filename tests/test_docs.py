@@ -1,0 +1,83 @@
+"""The examples in the README and the docs run, and their links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+
+from rcl_torch.cli import _resolved
+from rcl_torch.commands import run
+from rcl_torch.data.simulation import design_s
+from tests.test_cli import config, results
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+def commands(page):
+    lines = [
+        line for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines()
+    ]
+    found = [re.match(r"(?:rcl-torch|python train\.py)(.*)", line) for line in lines]
+    return [shlex.split(match[1], comments=True) for match in found if match]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A working folder with the study.csv that the examples speak of; its true effect is 1."""
+    frame = design_s(600).frame.rename(columns={"treatment": "drug", "outcome": "bp"})
+    frame.to_csv(tmp_path / "study.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def run_python(page):
+    names = {}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        for block in blocks(page, "python"):
+            exec(block, names)
+    return names
+
+
+def test_the_readmes_python_recovers_the_effects(folder):
+    names = run_python(PAGES[0])
+    low, high = names["est"].interval(1, 0)
+    assert 1.7 < low < 2 < high < 2.3
+    assert names["stratified"].effects.equals(names["study"].comparison["rcl_stratified"])
+
+
+def test_the_readmes_table_command_recovers_the_effect(folder):
+    (arguments,) = [command for command in commands(PAGES[0]) if "data=table" in command]
+    run(_resolved(config(*arguments)))
+    (effect,) = results(folder / "out")["effects"]
+    assert effect["ci_low"] < 1 < effect["ci_high"] < 1.5
+
+
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+@pytest.mark.parametrize("name", ["head", "models", "studies", "tables"])
+def test_a_pages_python_runs(name, folder):
+    assert {"est", "study"} & run_python(ROOT / "docs" / f"{name}.md").keys()
+
+
+def test_every_single_run_in_the_docs_composes():
+    single = [c for page in PAGES for c in commands(page) if not any(a.startswith("-") for a in c)]
+    assert len(single) > 5
+    for arguments in single:
+        assert _resolved(config(*arguments))["model"]["name"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
