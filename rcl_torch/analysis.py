@@ -1,6 +1,5 @@
 """From out-of-fold predictions to a study's findings: every estimator, and the checks on them."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,7 @@ def analyse(
         evidence = Evidence.of(design.sample, predicted, truth)
         tables = Tabulator(design.arms, plan.level, plan.simultaneous)
         comparison, gap = _compare(evidence, tables, plan)
-        chosen, alarms = evidence.estimate(plan.spec, plan)
+        chosen, alarms = evidence.estimate(plan.spec, plan, with_weights=True)
         name = plan.estimator["name"]
         comparison[name] = tables.effects(chosen, evidence.true_means)
         extras, notes = _extras(chosen, evidence, tables, plan, design, predicted.rows)
@@ -81,9 +80,9 @@ def _compare(
     comparison, truth = {}, evidence.true_means
 
     def run(name: str) -> Estimate:
-        estimate, _ = evidence.estimate(parse_estimator(name), plan)
+        estimate = evidence.estimate(parse_estimator(name), plan)[0]
         comparison[name] = tables.effects(estimate, truth)
-        return replace(estimate, weights=None)  # per-row values are large: keep only what is used
+        return estimate
 
     stratified = run("rcl_stratified")
     gap = cautions.outcome_model_gap(run("rcl_2_1"), stratified, evidence, list(tables.arms))

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +85,7 @@ def _study(settings: dict[str, Any], plan: Plan, folder: Path | None) -> None:
 def _experiment(settings: dict[str, Any], plan: Plan, folder: Path) -> None:
     from rcl_torch.experiments.run import run_experiment
 
+    _refuse_unused(settings, plan)
     data, options = settings["data"], settings["experiment"]
     table = None if data["name"] == "simulation" else _dataset(data)
     with _progress_bar(options["name"]) as progress:
@@ -91,6 +93,27 @@ def _experiment(settings: dict[str, Any], plan: Plan, folder: Path) -> None:
             options, folder, seed=plan.seed, runtime=plan.trainer, table=table, progress=progress
         )
     Console().print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def _refuse_unused(settings: dict[str, Any], plan: Plan) -> None:
+    """An experiment has its own models, estimators and splits, and must not seem to take others."""
+    from rcl_torch.data.simulation import simulation
+
+    data = settings["data"]
+    usual = Plan.of("dragonnet", "rcl_2_1", vars(plan.trainer), seed=plan.seed)
+    defaults = dict.fromkeys(_ROLES)
+    if data["name"] == "simulation":
+        defaults |= {name: p.default for name, p in signature(simulation).parameters.items()}
+    changed = [key for key, value in vars(plan).items() if value != getattr(usual, key)]
+    changed += [f"data.{key}" for key, value in defaults.items() if data[key] != value]
+    changed += ["limits"] * (settings["limits"] != vars(Limits()))
+    changed += ["overwrite"] * bool(settings["overwrite"])
+    if changed:
+        raise InputError(
+            f"An experiment does not use {', '.join(changed)}. Its own settings start with "
+            "'experiment.', as in experiment.models=[tarnet]; add --help to see them. To start "
+            "afresh, choose another output_dir."
+        )
 
 
 def _dataset(data: dict[str, Any]) -> Dataset:

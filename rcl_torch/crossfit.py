@@ -86,7 +86,7 @@ def cross_fit(
     """Fit one member for each split, and let each predict its own test rows."""
     fitted = learner.fit(sample, splits, seed, runtime or Runtime(), progress)
     size = len(sample.treatment)
-    g, pi = np.zeros((2, size, sample.n_arms))
+    g, pi = predictions = np.zeros((2, size, sample.n_arms))
     times, fold = np.zeros(size), np.full(size, -1)
     for member, split in enumerate(splits):
         for start in range(0, len(split.test), _PREDICTED_AT_ONCE):
@@ -102,8 +102,9 @@ def cross_fit(
             "rate, or choose another model."
         )
     rows = np.flatnonzero(times)
-    times = times[rows, None]
-    return OutOfFold(rows, fold[rows], g[rows] / times, pi[rows] / times, fitted)
+    predictions /= np.maximum(times, 1)[:, None]
+    own = slice(None) if len(rows) == size else rows
+    return OutOfFold(rows, fold[own], g[own], pi[own], fitted)
 
 
 def _validation_share(rows: float) -> float:
@@ -140,4 +141,5 @@ def _draw(
 
 
 def _split(units: np.ndarray, test: np.ndarray, validation: np.ndarray) -> Split:
-    return Split(*(np.flatnonzero(m[units]) for m in (~test & ~validation, validation, test)))
+    positions = np.arange(len(units), dtype=np.int32 if len(units) < 2**31 else np.int64)
+    return Split(*(positions[mask[units]] for mask in (~test & ~validation, validation, test)))

@@ -10,13 +10,17 @@ from torch import Tensor
 from rcl_torch.crossfit import OutOfFold
 from rcl_torch.data.sample import Sample
 from rcl_torch.errors import RCLWarning
+from rcl_torch.estimators.base import Estimator
 from rcl_torch.estimators.baselines import Baseline
-from rcl_torch.estimators.estimate import Estimate
+from rcl_torch.estimators.estimate import Estimate, covariance_of
 from rcl_torch.estimators.head import RCLHead
 from rcl_torch.estimators.model_error import model_error
-from rcl_torch.estimators.rows import make_rows
+from rcl_torch.estimators.rows import lay_out
 from rcl_torch.estimators.spec import RCLSpec
+from rcl_torch.models.batches import as_tensor
 from rcl_torch.plan import Plan
+
+_BLOCK = 2**20
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,10 @@ class Evidence:
     def of(cls, sample: Sample, predicted: OutOfFold, truth: np.ndarray | None) -> "Evidence":
         """The rows that were predicted; `truth` has one row for each row of the sample."""
         per_row = (sample.treatment, sample.outcome, sample.weights, sample.clusters, truth)
-        t, y, *optional = (None if a is None else torch.tensor(a[predicted.rows]) for a in per_row)
+        own = slice(None) if len(predicted.rows) == len(sample.outcome) else predicted.rows
+        t, y, *optional = (None if a is None else as_tensor(a[own]) for a in per_row)
         assert t is not None and y is not None
-        g, pi = map(torch.as_tensor, (predicted.outcome_pred, predicted.propensity))
+        g, pi = map(as_tensor, (predicted.outcome_pred, predicted.propensity))
         return cls(g, pi, t, y, *optional)
 
     def subset(self, rows: np.ndarray) -> "Evidence":
@@ -59,8 +64,13 @@ class Evidence:
             self.truth.numpy(), 0, None if self.weights is None else self.weights.numpy()
         )
 
-    def estimate(self, spec: RCLSpec | str, plan: Plan) -> tuple[Estimate, list[str]]:
-        """An estimator's result with whatever is not valid set to NaN, and its warnings."""
+    def estimate(
+        self, spec: RCLSpec | str, plan: Plan, with_weights: bool = False
+    ) -> tuple[Estimate, list[str]]:
+        """An estimator's result with whatever is not valid set to NaN, and its warnings.
+
+        The covariance allows for the model's error if the plan says so; the influence does not.
+        """
         estimator = (
             Baseline(spec, validate=False)
             if isinstance(spec, str)
@@ -68,21 +78,43 @@ class Evidence:
                 **vars(spec), seed=plan.seed, validate=bool(spec.r % 2 and self.counts.all())
             )
         )
-        inputs = self.outcome_pred, self.propensity, self.treatment, self.outcome
+        widen = plan.model_error and isinstance(spec, RCLSpec) and not spec.published
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RCLWarning)
-            estimate = estimator(*inputs, weights=self.weights, clusters=self.clusters)
-        covariance = estimate.covariance
-        if plan.model_error and isinstance(spec, RCLSpec) and not spec.published:
-            rows = make_rows(*inputs, self.weights, validate=False)
-            covariance = covariance + model_error(estimate, rows, self.clusters)
+            estimate = self._in_blocks(estimator, widen, with_weights)
         broken = ~estimate.means.isfinite()
         # The published variant is direct regression plus a sliver: its spread ignores g's error.
         invalid = broken | (isinstance(spec, RCLSpec) and spec.published)
-        invalid |= torch.from_numpy(self.counts < 2)
+        invalid |= torch.from_numpy(self.counts < 2) | estimate.covariance.diagonal().isnan()
         estimate = replace(
             estimate,
             means=estimate.means.masked_fill(broken, torch.nan),
-            covariance=covariance.masked_fill(invalid | invalid[:, None], torch.nan),
+            covariance=estimate.covariance.masked_fill(invalid | invalid[:, None], torch.nan),
         )
         return estimate, [str(item.message) for item in caught if item.category is RCLWarning]
+
+    def _in_blocks(self, estimator: Estimator, widen: bool, with_weights: bool) -> Estimate:
+        """Arms meet only in the covariance, so a long table takes a few at a time, for memory."""
+        count, n = self.outcome_pred.shape
+        # The head's checks name arms by position, and its draws start afresh on every call.
+        whole = estimator.validate or getattr(estimator, "spec", RCLSpec()).resamples
+        step = n if whole else max(1, _BLOCK // count)
+        means, other_variance = self.outcome.new_empty(2, n)
+        influence = self.outcome.new_empty(count, n)
+        weights = torch.empty_like(influence) if with_weights else None
+        full = torch.empty_like(influence) if widen else influence
+        for start in range(0, n, step):
+            arms = slice(start, start + step)
+            g, pi = self.outcome_pred[:, arms], self.propensity[:, arms]
+            rows = lay_out(g, pi, self.treatment - start, self.outcome, self.weights)
+            part = estimator.from_rows(rows)
+            assert part.weights is not None and part.influence is not None
+            means[arms], influence[:, arms] = part.means, part.influence
+            if weights is not None:
+                weights[:, arms] = part.weights
+            other_variance[arms] = (part.covariance - covariance_of(part.influence)).diagonal()
+            if widen:
+                full[:, arms] = model_error(rows, part.weights).add_(part.influence)
+            del rows, part
+        covariance = covariance_of(full, self.clusters) + other_variance.diag()
+        return Estimate(means, covariance, weights, influence)

@@ -145,6 +145,7 @@ def test_help_and_mistakes_are_answered_without_torch_or_a_traceback(tmp_path, a
         (["trainer.precision=8"], "Unknown trainer precision"),
         (["limits.max_arms=2"], "max_arms"),
         ([f"output_dir='{TRAIN}/out'"], "not a folder"),
+        (["experiment=ihdp", "model=mlp", "data.rows=9"], "does not use model, data.rows"),
         (["trainer=ddp", "experiment=ihdp"], "hydra/launcher=joblib"),
     ],
 )

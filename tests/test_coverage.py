@@ -41,8 +41,8 @@ def test_intervals_allow_for_a_fitted_outcome_model_and_the_heads_alone_do_not()
     ]
     problem = torch.cat([basis @ fit.solution for fit in fits], -1), pi, t, y
     fixed = RCLHead()(*problem)
-    added = model_error(fixed, make_rows(*problem, None, validate=True), None)
-    assert 0.92 <= covered(Estimate(fixed.means, fixed.covariance + added).interval(), 1) <= 0.97
+    influence = fixed.influence + model_error(make_rows(*problem, None, True), fixed.weights)
+    assert 0.92 <= covered(Estimate(fixed.means, influence.mT @ influence).interval(), 1) <= 0.97
     assert covered(fixed.interval(), 1) < 0.85
 
 

@@ -246,6 +246,14 @@ def test_every_pair_of_arms_can_be_compared_with_joint_intervals():
     assert ((joint["ci_high"] - joint["estimate"]) / joint["std_error"]).between(2.25, 2.4).all()
 
 
+def test_taking_the_arms_one_at_a_time_changes_nothing(monkeypatch):
+    frame = load_dataset("simulation", rows=600, strength=1).frame.assign(site=np.arange(600) % 90)
+    study = estimate_ate(frame, **ROLES, model=LINEAR, cluster="site")
+    monkeypatch.setattr("rcl_torch.evidence._BLOCK", 1)
+    for name, table in study.with_estimator("rcl_2_1").comparison.items():
+        pd.testing.assert_frame_equal(table, study.comparison[name], rtol=1e-9)
+
+
 def test_an_interrupt_gives_no_estimate_and_leaves_ctrl_c_working(frame):
     def interrupt(done):
         raise KeyboardInterrupt

@@ -42,6 +42,10 @@ class Estimator(nn.Module):
             check_per_row("clusters", clusters, outcome_pred)
             if clusters.is_floating_point():
                 raise InputError("clusters must hold integer labels. Pass clusters.long().")
+        return self.from_rows(rows, clusters)
+
+    def from_rows(self, rows: Rows, clusters: Tensor | None = None) -> Estimate:
+        """The estimate for inputs that are laid out already."""
         empty = rows.mean(rows.member).squeeze(-1) == 0
         if self.validate and can_read(empty) and empty.any():
             raise InputError(

@@ -13,7 +13,6 @@ This is next to nothing where the arms overlap well, and grows with the need to 
 import torch
 from torch import Tensor
 
-from rcl_torch.estimators.estimate import Estimate, covariance_of
 from rcl_torch.estimators.polynomial import evaluate, powers
 from rcl_torch.estimators.rows import Rows
 
@@ -22,18 +21,19 @@ _EDGE = 1e-3
 """Propensities nearer than this to 0 or 1 count as equally extreme."""
 
 
-def model_error(estimate: Estimate, rows: Rows, clusters: Tensor | None) -> Tensor:
-    """What the outcome model's error adds to the estimate's covariance, (..., n, n)."""
-    assert estimate.weights is not None and estimate.influence is not None
+def model_error(rows: Rows, weights: Tensor) -> Tensor:
+    """What the outcome model's error adds to the influence of an estimator with W = `weights`.
+
+    Both are (..., N, n).
+    """
     u = rows.propensity.logit(_EDGE)
     u -= rows.mean(u)
     u /= rows.mean(u, u).sqrt() + 1e-6
 
     h = powers(u, _DEGREE)
     gram = torch.stack([torch.cat([rows.mean(rows.member, a, b) for a in h], -1) for b in h], -1)
-    imbalance = torch.stack([rows.mean(a) - rows.mean(estimate.weights.mT, a) for a in h], -2)
+    imbalance = torch.stack([rows.mean(a) - rows.mean(weights.mT, a) for a in h], -2)
     del h
     slopes = torch.linalg.pinv(gram, rtol=1e-9, hermitian=True) @ imbalance
     extra = rows.weighted(evaluate(reversed(slopes.unbind(-2)), u).mul_(rows.residual))
-    influence = extra.div_(rows.total).mT.add_(estimate.influence)
-    return covariance_of(influence, clusters) - covariance_of(estimate.influence, clusters)
+    return extra.div_(rows.total).mT

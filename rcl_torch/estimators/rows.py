@@ -1,6 +1,6 @@
 """An estimator's inputs: checked, and laid out arm by arm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
@@ -86,6 +86,26 @@ def make_rows(
 ) -> Rows:
     """Check the inputs and lay them out. Shapes are always checked, values only if `validate`."""
     _check_shapes(outcome_pred, propensity, treatment, outcome, weights)
+    rows = lay_out(outcome_pred, propensity, treatment, outcome, weights)
+    if not validate:
+        return rows
+    checks = _value_checks(rows)
+    passed = torch.stack(list(checks.values()))
+    if not can_read(passed):  # a compiled graph cannot raise, so its results become NaN
+        return replace(rows, outcome=torch.where(passed.all(), rows.outcome, torch.nan))
+    if failed := [text for text, ok in zip(checks, passed.tolist(), strict=True) if not ok]:
+        raise InputError(" ".join(failed))
+    return rows
+
+
+def lay_out(
+    outcome_pred: Tensor,
+    propensity: Tensor,
+    treatment: Tensor,
+    outcome: Tensor,
+    weights: Tensor | None,
+) -> Rows:
+    """Inputs that need no checking. Rows whose treatment has no column are in none of the arms."""
     dtype = accurate_dtype(outcome_pred.device)
 
     def by_arm(values: Tensor) -> Tensor:
@@ -97,15 +117,8 @@ def make_rows(
     arms = torch.arange(outcome_pred.shape[-1], device=treatment.device).unsqueeze(-1)
     member = (treatment.unsqueeze(-2) == arms).to(dtype)
     weight = None if weights is None else weights.to(dtype).unsqueeze(-2)
-    g, pi, y = by_arm(outcome_pred), by_arm(propensity), outcome.to(dtype).unsqueeze(-2)
-    if validate:
-        checks = _value_checks(g.detach(), pi.detach(), member, y.detach(), weight)
-        passed = torch.stack(list(checks.values()))
-        if not can_read(passed):  # a compiled graph cannot raise, so its results become NaN
-            y = torch.where(passed.all(), y, torch.nan)
-        elif failed := [text for text, ok in zip(checks, passed.tolist(), strict=True) if not ok]:
-            raise InputError(" ".join(failed))
-    return Rows(g, pi, member, y, weight)
+    y = outcome.to(dtype).unsqueeze(-2)
+    return Rows(by_arm(outcome_pred), by_arm(propensity), member, y, weight)
 
 
 def check_per_row(name: str, values: Tensor, like: Tensor, owner: str = "outcome_pred") -> None:
@@ -158,11 +171,10 @@ def _check_shapes(
         check_per_row("weights", weights, outcome_pred)
 
 
-def _value_checks(
-    g: Tensor, pi: Tensor, member: Tensor, y: Tensor, weight: Tensor | None
-) -> dict[str, Tensor]:
+def _value_checks(rows: Rows) -> dict[str, Tensor]:
     """Message → whether the check passes. A sum is finite only if all its terms are."""
-    low, high = pi.aminmax()
+    g, y, member, weight = rows.prediction, rows.outcome, rows.member, rows.weight
+    low, high = rows.propensity.detach().aminmax()
     last = member.shape[-2] - 1
     checks = {
         "outcome_pred holds NaN or infinity: check that the model's training did not diverge.": (

@@ -105,7 +105,7 @@ class Batches:
 
     def _gather(self, members: np.ndarray, rows: np.ndarray) -> Batch:
         """The rows (..., M, B) of `members`, scaled, on the training device."""
-        index, who = as_tensor(rows).to(self.home), as_tensor(members).to(self.home)
+        index, who = as_tensor(rows).to(self.home, torch.long), as_tensor(members).to(self.home)
         own = index + who[:, None] * len(self.treatment)
         x = self.x.index_select(0, (own if self.prescaled else index).flatten())
         x = x.view(*index.shape, self.x.shape[1]).to(self.device)
