@@ -1,0 +1,51 @@
+"""The benchmarks' own bookkeeping. Nothing here is timed."""
+
+from argparse import Namespace
+
+import numpy as np
+import pytest
+
+from benchmarks import compare, methods, problems
+from benchmarks.speed import algorithm_1
+from tests import oracle
+
+
+def test_the_literal_loop_computes_rcl():
+    problem = oracle.random_problem(500)
+    np.testing.assert_allclose(algorithm_1(*problem, 2000), oracle.rcl(*problem), atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["binary", "no_effect"])
+def test_the_stated_truth_is_what_the_true_propensity_recovers(name, monkeypatch):
+    monkeypatch.setattr(problems, "ROWS", 1_000_000)
+    p = problems.PROBLEMS[name](1)
+    pi = 1 / (1 + np.exp(0.5 - p.x[:, 0]))
+    scores = p.outcome * (p.treatment - pi) / (pi * (1 - pi))
+    assert scores.mean() == pytest.approx(p.truth[0], abs=3.5 * scores.std() / 1000)
+    plain = p.outcome[p.treatment == 1].mean() - p.outcome[p.treatment == 0].mean()
+    assert abs(plain - p.truth[0]) > 0.1
+
+
+def test_a_comparison_scores_pairs_and_resumes_after_a_kill(tmp_path, monkeypatch):
+    calls = []
+
+    def off_by(size):
+        def method(problem, setup):
+            calls.append(setup.seed)
+            estimate = problem.truth + size * setup.seed
+            return estimate, estimate - 0.25, estimate + 0.25
+
+        return method
+
+    monkeypatch.setattr(methods, "METHODS", {"near": off_by(0.1), "far": off_by(-0.2)})
+    args = Namespace(folder=tmp_path, records="a", data=["easy"], methods=["near", "far"])
+    vars(args).update(threads=1, device="cpu", draws=2)
+    compare.compare(args)
+    with (tmp_path / "a.jsonl").open("a") as file:
+        file.write('{"data": "ea')
+    calls.clear()
+    args.draws = 3
+    far = compare.compare(args).loc["easy", "far"]
+    assert set(calls) == {3}
+    found = far[["draws", "error", "versus_first", "coverage", "width"]].tolist()
+    assert found == pytest.approx([3, 0.4, 0.2, 1 / 3, 0.5])
