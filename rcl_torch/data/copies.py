@@ -46,9 +46,10 @@ def copy_warnings(sample: Sample, encoder: Encoder, treatment: str, outcome: str
 def _bins(values: np.ndarray) -> np.ndarray:
     """Up to 64 groups of neighbouring values, and one more for the missing."""
     count = int(np.clip(len(values) // 5, 2, 64))
-    edges = np.unique(values[~np.isnan(values)])
+    ordered = np.sort(values[~np.isnan(values)])
+    edges = np.unique(ordered)
     if len(edges) > count:
-        edges = np.unique(np.nanquantile(values, np.arange(count) / count, method="lower"))
+        edges = np.unique(ordered[np.arange(count) * (len(ordered) - 1) // count])
     return np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values))
 
 

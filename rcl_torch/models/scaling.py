@@ -55,9 +55,9 @@ class Scaler(nn.Module):
 
     def covariates(self, x: Tensor, members: Tensor | slice) -> Tensor:
         """Raw (M, B, p) or (B, p) → scaled (M, B, p)."""
-        z = ((x - self.centre[members]) * self.gain[members]).nan_to_num(0.0)
+        z = (x - self.centre[members]).mul_(self.gain[members]).nan_to_num_(0.0)
         bulk = z.clamp(-LINEAR_RANGE, LINEAR_RANGE)
-        return bulk + (z - bulk).abs().log1p().clamp(max=_REACH).copysign(z)
+        return bulk + (z - bulk).abs_().log1p_().clamp_(max=_REACH).copysign_(bulk)
 
     def outcome(self, y: Tensor) -> Tensor:
         """Raw (B,) → scaled (M, B), in float32."""
