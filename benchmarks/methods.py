@@ -15,6 +15,7 @@ from benchmarks.problems import Problem
 from rcl_torch import estimate_ate
 
 LIGHTGBM = {"n_estimators": 100, "learning_rate": 0.1, "num_leaves": 7, "min_child_samples": 10}
+LARGER = {"n_estimators": 400, "learning_rate": 0.05, "num_leaves": 15}
 FOREST = {"n_estimators": 100, "min_samples_leaf": 3}
 
 
@@ -44,12 +45,13 @@ def ours(problem: Problem, setup: Setup, **options: Any) -> Answer:
 
 def _learners(kind: str, setup: Setup) -> tuple[Any, Any]:
     shared = {"n_jobs": setup.threads, "random_state": setup.seed}
-    if kind == "lightgbm":
+    if kind != "forest":
         from lightgbm import LGBMClassifier, LGBMRegressor
 
         options = shared | LIGHTGBM | {"verbose": -1}
+        regressor = LGBMRegressor(**options | (LARGER if kind == "larger" else {}))
         # A slower rate keeps the propensities away from 0 and 1.
-        return LGBMRegressor(**options), LGBMClassifier(**options | {"learning_rate": 0.03})
+        return regressor, LGBMClassifier(**options | {"learning_rate": 0.03})
     from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
     regressor = RandomForestRegressor(**shared, **FOREST, max_features=0.33)
@@ -109,6 +111,7 @@ METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
         for name in ("none", "targeted", "rcl")
     },
     "doubleml_lightgbm": partial(double_ml, learners="lightgbm"),
+    "doubleml_lightgbm_larger": partial(double_ml, learners="larger"),
     "doubleml_forest": partial(double_ml, learners="forest"),
     "econml_dr": econml_dr,
     "catenets_dragonnet": catenets_dragonnet,

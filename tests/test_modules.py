@@ -65,6 +65,11 @@ def test_a_module_learns_raw_data_logs_the_ate_and_reloads(kind, regulariser, tm
     assert torch.equal(loaded.scaler.centre, module.scaler.centre)
 
 
+def test_predictions_are_differentiable_in_the_covariates_far_out_too():
+    x = torch.tensor([[0.3, -7.0], [9.0, 1.2]], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(Dragonnet(2, seed=0).double(), x)
+
+
 def test_a_binary_outcome_is_predicted_as_a_probability():
     x, t, y = rows(arms=2)
     module = Dragonnet(2, binary=True, seed=0)
