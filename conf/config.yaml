@@ -60,6 +60,6 @@ hydra:
 
       == Choices (group=name) ==
       $APP_CONFIG_GROUPS
-      == Settings (key=value; add a choice before --help to see its own) ==
+      == Settings (key=value; a choice has its own, as `rcl-torch data=table --help` shows) ==
       $CONFIG
       Quote a value that holds spaces, commas or brackets twice: 'data.outcome="gain (kg)"'

@@ -12,6 +12,7 @@ from rcl_torch.effects import Tabulator
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.spec import COMPARED, parse_estimator
 from rcl_torch.evidence import Evidence
+from rcl_torch.leftover import leftover_confounding
 from rcl_torch.plan import Plan
 from rcl_torch.report.diagnostics import diagnose
 from rcl_torch.threads import cpu_threads
@@ -55,6 +56,8 @@ def analyse(
         weights,
         known_propensity=plan.known_propensity,
     )
+    if diagnostics.identified and plan.spec != "ipw":  # IPW uses no outcome model
+        alarms += leftover_confounding(design, predicted.rows, evidence, chosen)
     alarms = diagnostics.alarms + alarms
     notes += cautions.few_clusters(evidence, design.arms)
     guess = [design.control_note] if design.control_note else []

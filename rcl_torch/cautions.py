@@ -35,8 +35,8 @@ def outcome_model_gap(
     arm = min(apart, key=lambda arm: float(gap.p_value(arm, 0)))
     return [
         f"The outcome model looks off: for {arms[arm]!r} against {arms[0]!r}, pooled RCL gives "
-        f"{pooled.ate(arm, 0):,.5g} and stratified RCL {stratified.ate(arm, 0):,.5g}, a gap of "
-        f"{gap.ate(arm, 0).abs() / gap.std_error(arm, 0):.1f} of its standard errors. Pooled RCL "
+        f"{pooled.ate(arm, 0):,.5g} and stratified RCL {stratified.ate(arm, 0):,.5g}, a gap "
+        f"that chance does not explain (p = {gap.p_value(arm, 0):.1g}). Pooled RCL "
         "and direct regression are then biased, and the interval does not show it. Use "
         "estimator=rcl_stratified, or a better outcome model."
     ]

@@ -11,11 +11,12 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from rcl_torch.errors import InputError, RCLError
+from rcl_torch.errors import InputError, RCLError, unknown
 
 _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -26,11 +27,35 @@ def main() -> None:
     # Idle OpenMP threads spin by default, which makes two runs on one machine crawl.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     os.environ.setdefault("KMP_BLOCKTIME", "1")
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, to be reworded below
     try:
         hydra.main(str(CONF), "config", version_base="1.3")(_job)()
+    except HydraException as error:
+        raise SystemExit(f"Error: {_explained(error)}") from None
     except KeyboardInterrupt:
         print("\nInterrupted. No estimate was made from unfinished models.", file=sys.stderr)
         raise SystemExit(130) from None
+
+
+def _explained(error: HydraException) -> str:
+    """What went wrong with the arguments, in the command's own terms."""
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the argument {error.override!r}. Each is key=value, as in data=table "
+            "data.path=study.csv. Quote a value that holds spaces, commas or brackets twice: "
+            """'data.path="my study.csv"'."""
+        )
+    cause = error.__cause__
+    if isinstance(cause, OmegaConfBaseException) and isinstance(cause.parent_node, DictConfig):
+        group, _, key = str(cause.full_key).rpartition(".")
+        if key not in list(cause.parent_node):
+            if group == "data" and key in list(OmegaConf.load(CONF / "data" / "table.yaml")):
+                return f"data.{key} describes a file of your own. Add data=table to the command."
+            if key == "experiment":
+                return "Choose the experiment too, as in experiment=ihdp."
+            known = (f"{group}.{name!s}".lstrip(".") for name in cause.parent_node)
+            return str(unknown("setting", cause.full_key, known))
+    return str(error).partition("Config search path")[0].strip()
 
 
 def _job(config: DictConfig) -> None:

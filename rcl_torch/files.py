@@ -13,7 +13,8 @@ def refuse_existing(path: Path) -> None:
     """Raise if `path` is there already."""
     if path.exists():
         raise OutputExistsError(
-            f"{path} exists already. Choose another place, or set overwrite=true to replace it."
+            f"{path} exists already. Choose another place, or replace it with overwrite=True "
+            "(command line: overwrite=true)."
         )
 
 

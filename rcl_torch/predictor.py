@@ -1,12 +1,13 @@
 """A study's fitted members, for predicting new rows."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rcl_torch.data.sample import Sample, Split
-from rcl_torch.errors import InputError
+from rcl_torch.errors import InputError, RCLWarning
 from rcl_torch.models.catalog import CUSTOM, learner_for
 from rcl_torch.models.learner import Fitted, Runtime
 from rcl_torch.plan import Plan
@@ -27,8 +28,13 @@ class Predictor:
     fitted: Fitted | None = None
     model: Any = None
 
-    def predict(self, x: np.ndarray, sample: Sample, plan: Plan) -> np.ndarray:
-        """The members' mean outcome predictions for encoded rows, (N, n)."""
+    def predict(
+        self, x: np.ndarray, sample: Sample, plan: Plan, rows: np.ndarray, stored: np.ndarray
+    ) -> np.ndarray:
+        """The members' mean outcome predictions for encoded rows, (N, n).
+
+        `stored` holds the study's out-of-fold predictions of `rows`, which a new fit must repeat.
+        """
         if not self.splits:
             raise InputError(
                 "This study's outcome predictions were made elsewhere, so it has no model for new "
@@ -42,7 +48,25 @@ class Predictor:
                 )
             learner = learner_for(plan.model, self.model)
             self.fitted = learner.fit(sample, self.splits, plan.seed, Runtime())
+            self._compare(self.fitted, sample, rows, stored)
         total = np.zeros((len(x), sample.n_arms))
         for member in range(len(self.splits) if len(x) else 0):
             total += self.fitted.predict(x, member)[0]
         return total / len(self.splits)
+
+    def _compare(
+        self, fitted: Fitted, sample: Sample, rows: np.ndarray, stored: np.ndarray
+    ) -> None:
+        total, count = np.zeros((len(sample.x), sample.n_arms)), np.zeros((len(sample.x), 1))
+        for member, split in enumerate(self.splits):
+            total[split.test] += fitted.predict(sample.x[split.test], member)[0]
+            count[split.test] += 1
+        gap = np.square(total[rows] / count[rows] - stored).mean() ** 0.5 / sample.outcome.std()
+        if gap > 0.01:
+            warnings.warn(
+                f"The model was fitted again, and misses the study's own predictions by {gap:.2g} "
+                "SDs of the outcome. Give load_study the model that the study was run with, and "
+                "use the package versions in study.versions.",
+                RCLWarning,
+                stacklevel=4,
+            )

@@ -67,7 +67,8 @@ class Study(Result):
         """
         design = self.design
         x = design.encoder.transform(frame)
-        values = self.predictor.predict(x, design.sample, Plan.from_json(self.settings))
+        plan = Plan.from_json(self.settings)
+        values = self.predictor.predict(x, design.sample, plan, self.rows, self.outcome_pred)
         return pd.DataFrame(values, getattr(frame, "index", None), pd.Index(design.arms))
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:

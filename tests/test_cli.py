@@ -118,6 +118,9 @@ def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritt
         (["--help"], "estimator: aipw"),
         (["model=dragonet"], "dragonnet"),
         (["estimator.k=3"], "k=3"),
+        (["data.path=a.csv"], "Add data=table"),
+        (["data=table", "data.outcom=y"], "Did you mean 'data.outcome'?"),
+        (["a.csv"], "Each is key=value"),
         (
             ["data=table", "data.path=a.csv", "data.treatment=treatment", "data.outcome=outcom"],
             "'outcome'?",

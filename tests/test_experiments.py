@@ -112,7 +112,9 @@ def test_the_truth_does_not_reach_an_estimate(tmp_path, monkeypatch, no_figures)
 
 def test_each_nuisance_is_fitted_once_even_for_a_row_added_later(tmp_path, fits):
     run_experiment(options(models=["lasso_lr", "rf_rf", "rf_lr"]), tmp_path)
-    run_experiment(options(models=["lasso_lr", "lasso_rf"]), tmp_path)
+    with pytest.raises(OutputExistsError, match="would leave some out"):
+        run_experiment(options(models=["lasso_lr", "lasso_rf"]), tmp_path)
+    run_experiment(options(models=["lasso_lr", "rf_rf", "rf_lr", "lasso_rf"]), tmp_path)
     assert sorted(fits) == ["outcome"] * 2 + ["propensity"] * 2
 
 

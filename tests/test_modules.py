@@ -65,6 +65,16 @@ def test_a_module_learns_raw_data_logs_the_ate_and_reloads(kind, regulariser, tm
     assert torch.equal(loaded.scaler.centre, module.scaler.centre)
 
 
+def test_testing_logs_what_validation_does_and_both_check_the_arms():
+    module, (x, t, y) = Dragonnet(2, 3, seed=0), rows(seed=1)
+    trainer = train(module, rows(), epochs=2, validation=[x, t, y])
+    validated = float(trainer.callback_metrics["val_ate_2"])
+    (tested,) = trainer.test(module, DataLoader(TensorDataset(x, t, y), 500), verbose=False)
+    assert tested["test_ate_2"] == pytest.approx(validated, rel=1e-4)
+    with pytest.raises(InputError, match="treatment must hold 0 to 2"):
+        train(Dragonnet(2, 3), [x, t + 1, y], validation=[x, t + 1, y])
+
+
 def test_predictions_are_differentiable_in_the_covariates_far_out_too():
     x = torch.tensor([[0.3, -7.0], [9.0, 1.2]], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(Dragonnet(2, seed=0).double(), x)

@@ -214,7 +214,7 @@ def test_identifiers_and_constants_are_left_out_but_measurements_are_not():
         "wave": "constant",
         "blank": "empty",
     }
-    assert design.warnings == []
+    assert [warning.split(",")[0] for warning in design.warnings] == ["Column 'order' is left out"]
     assert prepare(frame, "t", "y", ["order", "wave"]).encoder.covariates == ["order"]
 
 
@@ -227,7 +227,8 @@ def test_copies_of_the_treatment_or_outcome_are_warned_about():
     frame["baseline"] = frame.y + rng.normal(0, 0.5, N)
     frame["confounder"] = frame.t + rng.normal(0, 0.5, N)
     found = [warning.split(":")[0] for warning in prepare(frame, "t", "y").warnings]
-    assert found == [
+    assert found[0].startswith("Much is missing in 'dosed_on'")
+    assert found[1:] == [
         *(
             f"Covariate {c!r} all but copies the treatment 't'"
             for c in ("group", "dose", "dosed_on")
@@ -238,7 +239,7 @@ def test_copies_of_the_treatment_or_outcome_are_warned_about():
 
 def test_numbers_that_look_like_codes_are_warned_about():
     warnings = prepare(table(c=[1, 2, -999], site_id=[4, 5, 6, 7, 8]), "t", "y").warnings
-    assert "'c' is -999 in 40 rows" in warnings[0]
+    assert "'c' is -999 in 40 of its rows" in warnings[0]
     assert "'site_id' is named like an identifier" in warnings[1]
 
 
@@ -258,7 +259,7 @@ def test_a_saved_encoder_encodes_new_rows_alike():
         np.testing.assert_array_equal(x, design.sample.x[rows])
     with pytest.raises(InputError, match="'c' has 'z' at row index 0, a level that the study"):
         encoder.transform(frame.head(1).assign(c="z"))
-    with pytest.raises(InputError, match="Unknown covariate 'age'"):
+    with pytest.raises(InputError, match=r"lack covariates.*'age'"):
         encoder.transform(frame.drop(columns="age"))
     with pytest.warns(RCLWarning, match="never missing"):
         assert np.isnan(encoder.transform(frame.assign(age=None))[:, 0]).all()

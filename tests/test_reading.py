@@ -185,7 +185,7 @@ def test_labels_are_read_as_written(read):
 
 def test_guesses_become_warnings_of_the_study(read):
     frame = read(("Title\n" + CSV.replace(",2023-12-24", "")).encode("cp1252"))
-    encoding, title, short = prepare(frame, "drug", "bp").warnings
+    encoding, title, short, _much_missing = prepare(frame, "drug", "bp").warnings
     assert "'Zürich' on line 3" in encoding
     assert "'Title'" in title
     assert "Line 6" in short

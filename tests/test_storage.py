@@ -1,14 +1,16 @@
 import datetime
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from safetensors.numpy import load_file, save_file
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
 from rcl_torch import InputError, estimate_ate, load_study
 from rcl_torch.data.simulation import design_s
+from rcl_torch.errors import RCLWarning
 from rcl_torch.report.export import results_json
 from rcl_torch.storage import studies
 from rcl_torch.storage.codec import pack, unpack
@@ -49,7 +51,10 @@ def test_a_study_with_your_own_model_predicts_once_it_is_given_the_model_again(t
     study.save(tmp_path / "a.rcl")
     with pytest.raises(InputError, match=r"load_study\(path, model="):
         load_study(tmp_path / "a.rcl").predict(table(9))
-    predicted = load_study(tmp_path / "a.rcl", model=pair).predict(table(9))
+    with pytest.warns(RCLWarning, match="misses the study's own predictions"):
+        load_study(tmp_path / "a.rcl", model=(Lasso(10), pair[1])).predict(table(9))
+    with warnings.catch_warnings(action="error", category=RCLWarning):
+        predicted = load_study(tmp_path / "a.rcl", model=pair).predict(table(9))
     pd.testing.assert_frame_equal(predicted, study.predict(table(9)))
 
 

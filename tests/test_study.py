@@ -69,7 +69,8 @@ def test_one_seed_gives_one_result_and_the_process_is_left_as_found(
         again = estimate_ate(frame, **ROLES, seed=0, model=Dragonnet).effects
     other = estimate_ate(frame, **ROLES, seed=1).effects
     brief = {"model": {"name": "mlp", "max_steps": 1}, "estimator": "dml"}
-    estimate_ate(frame, **ROLES, **brief, trainer={"threads": 2})
+    with pytest.warns(RCLWarning, match="not fully adjusted"):  # as one step teaches nothing
+        estimate_ate(frame, **ROLES, **brief, trainer={"threads": 2})
     assert first.equals(again) and not first.equals(other)
     assert state() == before and frame.equals(copy)
     assert capfd.readouterr() == ("", "") and not list(tmp_path.iterdir())

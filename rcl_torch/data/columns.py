@@ -47,6 +47,10 @@ class Table:
         for position, name in enumerate(self.names):
             self._positions.setdefault(_loosely(name), []).append(position)
 
+    def has(self, name: str) -> bool:
+        """Whether some column answers to the name."""
+        return _loosely(name) in self._positions
+
     def find(self, label: Any, role: str = "column") -> str:
         """The table's own spelling of a name, whatever its letter case, spaces and underscores."""
         return self.names[self._position(label, role)]

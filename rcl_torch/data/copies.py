@@ -4,28 +4,24 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.data.encoding import Encoder
+from rcl_torch.data.groups import groups_of, some_rows
 from rcl_torch.data.sample import Sample
 
-_ROWS = 20_000  # enough to see a copy, however long the table is
 _TREATMENT_SHARE = 0.88  # a 0/1 column that agrees with an even treatment in 97% of rows
 _OUTCOME_SHARE = 0.97  # an earlier measurement of the outcome may well explain 90%
 
 
 def copy_warnings(sample: Sample, encoder: Encoder, treatment: str, outcome: str) -> list[str]:
     """A warning for each covariate that alone explains nearly all of an arm or of the outcome."""
-    total = len(sample.outcome)
-    rows = np.sort(np.random.default_rng(0).choice(total, min(total, _ROWS), replace=False))
+    rows = some_rows(len(sample.outcome))
     y = sample.outcome[rows]
     ranks = pd.Series(y).rank().to_numpy()
     arms = [sample.treatment[rows] == arm for arm in range(sample.n_arms == 2, sample.n_arms)]
     found = []
     for coding, place in zip(encoder.codings, encoder.slices, strict=True):
         block = sample.x[rows, place]
-        if coding.kind == "category":
-            groups = np.where(np.isnan(block[:, 0]), -1, block.argmax(1) + block.any(1)) + 1
-            linear = 0.0
-        else:
-            groups, linear = _bins(block[:, 0]), _squared_correlation(block[:, 0], y)
+        groups = groups_of(coding, block)
+        linear = 0.0 if coding.kind == "category" else _squared_correlation(block[:, 0], y)
         share = max(_explained(groups, arm) for arm in arms)
         if share >= _TREATMENT_SHARE:
             found.append(
@@ -43,16 +39,6 @@ def copy_warnings(sample: Sample, encoder: Encoder, treatment: str, outcome: str
     return found
 
 
-def _bins(values: np.ndarray) -> np.ndarray:
-    """Up to 64 groups of neighbouring values, and one more for the missing."""
-    count = int(np.clip(len(values) // 5, 2, 64))
-    ordered = np.sort(values[~np.isnan(values)])
-    edges = np.unique(ordered)
-    if len(edges) > count:
-        edges = np.unique(ordered[np.arange(count) * (len(ordered) - 1) // count])
-    return np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values))
-
-
 def _explained(groups: np.ndarray, target: np.ndarray) -> float:
     """The adjusted R² of predicting `target` by its mean in each group."""
     sizes = np.bincount(groups)
@@ -67,5 +53,6 @@ def _squared_correlation(values: np.ndarray, target: np.ndarray) -> float:
     present = ~np.isnan(values)
     if present.sum() < max(10, len(values) / 2):
         return 0.0
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.corrcoef(values[present], target[present])[0, 1] ** 2))
+    a, b = (part - part.mean() for part in (values[present].astype(np.float64), target[present]))
+    scale = (a @ a) * (b @ b)
+    return float((a @ b) ** 2 / scale) if scale > 0 else 0.0

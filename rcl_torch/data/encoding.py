@@ -21,6 +21,7 @@ class Coding:
         levels: A category's labels. Each has a 0/1 column, except the first of only two.
         offset: What is subtracted from a number, so that float32 keeps its variation.
         indicator: Whether a last column marks the rows in which the covariate is missing.
+        knots: Values, less the offset, and their normal scores, if a second column holds ranks.
     """
 
     name: str
@@ -28,11 +29,12 @@ class Coding:
     levels: list[Any] = field(default_factory=list)
     offset: float = 0.0
     indicator: bool = False
+    knots: list[list[float]] = field(default_factory=list)
 
     @property
     def features(self) -> list[str]:
         """The names of the columns."""
-        names = [self.name]
+        names = [self.name, f"{self.name} (rank)"] if self.knots else [self.name]
         if self.kind == "category":
             names = [f"{self.name} = {level}" for level in self.levels[self._skipped :]]
         return [*names, f"{self.name} (missing)"] if self.indicator else names
@@ -54,6 +56,8 @@ class Coding:
             values = self._numbers(column)
             missing = np.isnan(values)
             out[:, 0] = values
+            if self.knots:
+                out[:, 1] = np.interp(values, self.knots[0], self.knots[1])
         if self.indicator:
             out[:, -1] = missing
         elif missing.any():
@@ -116,6 +120,11 @@ class Encoder:
     ) -> np.ndarray:
         """The `rows` of `frame` as (N, features), float32, C order; NaN for missing numbers."""
         table = Table(frame)
+        if lacking := [name for name in self.covariates if not table.has(name)]:
+            raise InputError(
+                f"The rows lack covariates that the study used: {listing(lacking, 20)}. Add those "
+                "columns; their cells may be empty."
+            )
         names = [table.find(name, "covariate") for name in self.covariates]
         x = np.zeros((len(table.frame.index[rows]), len(self.features)), np.float32)
         for coding, name, place in zip(self.codings, names, self.slices, strict=True):

@@ -13,6 +13,7 @@ from rcl_torch.data.columns import Table, is_vector
 from rcl_torch.data.copies import copy_warnings
 from rcl_torch.data.covariates import judge
 from rcl_torch.data.design import Design
+from rcl_torch.data.doubts import missing_notes, repeat_notes
 from rcl_torch.data.encoding import Encoder
 from rcl_torch.data.limits import Limits
 from rcl_torch.data.sample import Sample
@@ -115,7 +116,10 @@ def prepare(
 
     notes = [*table.frame.attrs.get(NOTES, ()), *row_notes, *arms.notes, *y.notes]
     notes += [note for verdict in verdicts.values() for note in verdict.notes]
+    notes += missing_notes({name: verdict.missing for name, verdict in verdicts.items()})
     notes += copy_warnings(sample, encoder, treatment, outcome)
+    if clusters is None:
+        notes += repeat_notes(sample.x, sample.outcome)
     if not encoder.codings:
         notes.append(
             "No covariate is used, so nothing is adjusted for. The estimate is causal only if the "

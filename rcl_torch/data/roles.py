@@ -7,7 +7,8 @@ import pandas as pd
 
 from rcl_torch.data.arms import in_category_order
 from rcl_torch.data.cells import MISSING, VAGUE, listing, locate, spread
-from rcl_torch.data.covariates import check_levels, missing_code_notes
+from rcl_torch.data.covariates import check_levels
+from rcl_torch.data.doubts import far_notes
 from rcl_torch.data.limits import Limits
 from rcl_torch.data.values import Column
 from rcl_torch.errors import InputError
@@ -39,7 +40,7 @@ def read_outcome(column: Column) -> Outcome:
         )
     if column.kind == "number":
         values = column.numbers("number").astype(np.float64)
-        outcome = Outcome(values, None, missing_code_notes(name, values))
+        outcome = Outcome(values, None, far_notes(column, values, np.sort(values)))
     else:
         outcome = _two_labels(column)
     if outcome.values.min() == outcome.values.max():

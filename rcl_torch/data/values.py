@@ -156,6 +156,12 @@ class Column:
         stray = np.isnan(result) & ~self.rows_with(MISSING | VAGUE)
         if stray.any():
             word = values[codes[stray.argmax()]]
+            if kind == "number" and len(np.unique(codes[stray])) > 5:
+                raise InputError(
+                    f"{locate(self.series, stray)}, which cannot be read as a number of this "
+                    "column. Write all its cells as plain numbers in one unit, without the unit "
+                    "or a % sign." + advice
+                )
             raise InputError(
                 f"{locate(self.series, stray)}, which cannot be read as a "
                 f"{'yes or no' if kind == 'yes/no' else kind} of this column. Correct it or, if it "

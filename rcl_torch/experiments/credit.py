@@ -9,6 +9,7 @@ import pandas as pd
 
 from rcl_torch.data.dataset import Dataset
 from rcl_torch.data.design import Design
+from rcl_torch.data.encoding import Encoder
 from rcl_torch.data.prepare import prepare
 from rcl_torch.data.sample import Sample
 from rcl_torch.errors import InputError
@@ -42,6 +43,10 @@ class Source:
         design = prepare(table.frame, table.treatment, table.outcome, table.covariates)
         if not design.encoder.covariates:
             raise InputError("The credit experiment needs a covariate. Set data.covariates.")
+        # The WGANs take ranks themselves, and the paper's models see each column once.
+        encoder = Encoder([replace(coding, knots=[]) for coding in design.encoder.codings])
+        sample = replace(design.sample, x=encoder.transform(table.frame, design.kept))
+        design = replace(design, encoder=encoder, sample=sample)
         rarest = np.bincount(design.sample.treatment).min() / len(design.index)
         needed = int(np.ceil(5 / (rarest * settings.protocol.shares[2])))
         if settings.data["rows"] < needed:

@@ -65,6 +65,7 @@ def run_experiment(
         trial(settings.cases[0])  # data that cannot be had should leave no folder behind
         store.claim(binding)
 
+    store.refuse_less(settings.replications, settings.models)
     _replicate(settings, trial, store, runtime, progress)
     results = _collect(settings, store)
     if results is None:

@@ -47,6 +47,19 @@ class Store:
                     f"mixed with {key}={wanted.get(key)!r}. {remedy}"
                 )
 
+    def refuse_less(self, replications: int, models: list[str]) -> None:
+        """The tables may grow, but a run that asks for less would take rows out of them."""
+        path = self.folder / "results.json"
+        if not path.exists():
+            return
+        held = json.loads(path.read_text("utf-8"))["settings"]
+        if held["replications"] > replications or set(held["models"]) - set(models):
+            raise OutputExistsError(
+                f"The tables in {self.folder} have {held['replications']} replications of "
+                f"[{','.join(held['models'])}], and this run would leave some out. Ask for those "
+                "too, which trains nothing again, or choose another output_dir."
+            )
+
     def arrays(self, case: Case | None, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """The stored arrays called `name`, computed first if need be."""
         path = self._path(case, f"{name}.npz")

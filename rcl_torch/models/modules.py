@@ -27,7 +27,8 @@ class CausalNetwork(pl.LightningModule):
     A batch is (x, treatment, outcome) or (x, treatment, outcome, weights), of shapes (B, p) and
     (B,), in the data's own units: scaling is learnt when training starts, and kept in checkpoints.
     Calling the module gives g and π, each (B, n), as `RCLHead` takes them. It logs "train_loss",
-    "val_loss", "val_ate" and "val_std_error" (arm 1 minus arm 0), and "val_ate_2" and so on.
+    "val_loss", "val_ate" and "val_std_error" (arm 1 minus arm 0), and "val_ate_2" and so on;
+    `Trainer.test` logs the same with "test_".
 
     Args:
         binary: Whether the outcome is 0 or 1; g is then a probability.
@@ -106,19 +107,32 @@ class CausalNetwork(pl.LightningModule):
         check_converging(np.array([float(loss)]), self.global_step, self.recipe)
 
     def validation_step(self, batch: Sequence[Tensor], *_: object) -> None:
+        self._evaluate("val", batch)
+
+    def test_step(self, batch: Sequence[Tensor], *_: object) -> None:
+        self._evaluate("test", batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_effects("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_effects("test")
+
+    def _evaluate(self, stage: str, batch: Sequence[Tensor]) -> None:
+        self._check_values(*self._checked(batch)[:3])
         scaled = self._batch(batch)
         outputs = self.network(self.network.unpack(self.weights), scaled.x)
         loss = data_loss(*outputs, scaled, self.binary, self.recipe)[0]
-        self.log("val_loss", loss, batch_size=len(batch[0]), sync_dist=True)
+        self.log(f"{stage}_loss", loss, batch_size=len(batch[0]), sync_dist=True)
         self.effect.update(*self._predictions(*outputs), *batch[1:])
 
-    def on_validation_epoch_end(self) -> None:
+    def _log_effects(self, stage: str) -> None:
         found = self.effect.compute()
         self.effect.reset()
         effects = found["means"] - found["means"][0]
-        values = {f"val_ate_{arm}": effects[arm] for arm in range(2, self.n_arms)}
-        values |= {"val_ate": found["ate"], "val_std_error": found["std_error"]}
-        self.log_dict({name: value.float() for name, value in values.items()}, sync_dist=True)
+        values = {f"ate_{arm}": effects[arm] for arm in range(2, self.n_arms)}
+        values |= {"ate": found["ate"], "std_error": found["std_error"]}
+        self.log_dict({f"{stage}_{name}": v.float() for name, v in values.items()}, sync_dist=True)
 
     def predict_step(self, batch: Tensor | Sequence[Tensor], *_: object) -> tuple[Tensor, Tensor]:
         return self(batch if isinstance(batch, Tensor) else batch[0])

@@ -89,11 +89,13 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
         rows += f", in {counted(int(sample.clusters.max()) + 1, 'cluster')}"
     reasons = [f"{count:,} ({why})" for why, count in design.rows_left_out.items() if count]
     columns = [f"{name} ({why})" for name, why in design.columns_left_out.items()]
-    covariates = design.encoder.covariates
+    covariates, codings = design.encoder.covariates, design.encoder.codings
     entries = {
         "Rows used": rows,
         "Rows left out": listed(reasons),
         f"Covariates ({len(covariates):,})": listed(covariates, most) or "none",
+        "As categories": listed((c.name for c in codings if c.kind == "category"), most),
+        "With missing cells": listed((c.name for c in codings if c.indicator), most),
         "Columns left out": listed(columns, most),
         "Model": _model(result),
     }
