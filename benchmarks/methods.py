@@ -105,6 +105,7 @@ def catenets_dragonnet(problem: Problem, setup: Setup) -> Answer:
 METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
     "rcl": ours,
     "rcl_repeats_3": partial(ours, repeats=3),
+    "rcl_lasso": partial(ours, model="lasso_lr"),
     "rcl_fixed_model": partial(ours, model_error=False),
     **{
         f"regulariser_{name}": partial(ours, model={"name": "dragonnet", "regulariser": name})

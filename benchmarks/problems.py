@@ -62,6 +62,16 @@ def thresholds(draw: int, rows: int = 4000) -> Problem:
     return Problem(x.astype(np.float32), treatment.astype(np.int64), noisy, np.array([1.5]))
 
 
+def dense(draw: int) -> Problem:
+    """Made for least squares: 100 of 200 covariates confound, each weakly and linearly."""
+    rng = np.random.default_rng([draw, 8])
+    x = rng.standard_normal((ROWS, 200))
+    index = x[:, :100].sum(1) / 10
+    treatment = (rng.random(ROWS) < expit(index)).astype(np.int64)
+    outcome = 2 * (treatment + index + rng.standard_normal(ROWS))
+    return Problem(x.astype(np.float32), treatment, outcome, np.array([2.0]))
+
+
 def easy(draw: int) -> Problem:
     """Mild, linear confounding and a constant effect: a check on how a method is set up."""
     base = _of(design_s(4000, 0.5, draw))
@@ -84,5 +94,6 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "binary": binary,
     "no_effect": no_effect,
     "thresholds": thresholds,
+    "dense": dense,
     "easy": easy,
 }
