@@ -5,8 +5,8 @@ trunk: [200, 200, 200]
 head: [100, 100]
 activation: elu
 thresholds: null
-gain: 1.0
-input_gain: 1.0
+gain: 0.7
+input_gain: 0.53
 propensity_weight: 1.0
 input_penalty: 0.0
 head_penalty: 0.01
