@@ -32,6 +32,13 @@ def main() -> None:
         hydra.main(str(CONF), "config", version_base="1.3")(_job)()
     except HydraException as error:
         raise SystemExit(f"Error: {_explained(error)}") from None
+    except (TypeError, ValueError) as error:
+        if HydraConfig.initialized():  # a job has begun, so this is no fault of the arguments
+            raise
+        raise SystemExit(
+            f"Error: Cannot apply the settings ({str(error).splitlines()[0]}). A list has no named "
+            "parts: give it whole, as in 'model.trunk=[64,64]'."
+        ) from None
     except KeyboardInterrupt:
         print("\nInterrupted. No estimate was made from unfinished models.", file=sys.stderr)
         raise SystemExit(130) from None

@@ -121,6 +121,7 @@ def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritt
         (["data.path=a.csv"], "Add data=table"),
         (["data=table", "data.outcom=y"], "Did you mean 'data.outcome'?"),
         (["a.csv"], "Each is key=value"),
+        (["model.trunk.x=3"], "give it whole"),
         (
             ["data=table", "data.path=a.csv", "data.treatment=treatment", "data.outcome=outcom"],
             "'outcome'?",
