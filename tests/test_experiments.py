@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from omegaconf import OmegaConf
+from sklearn.linear_model import LogisticRegression
 
 from rcl_torch.crossfit import cross_fit, single_split
 from rcl_torch.data import download
@@ -95,6 +96,14 @@ def test_a_row_is_its_model_choice_scored_as_the_paper_defines(tmp_path, no_figu
     error /= sum(abs(truth[i] - truth[j]) for i, j in pairs)
     assert len(fit.rows) == 60
     assert results(tmp_path).set_index("estimator")["error"]["dml"] == pytest.approx(error)
+
+
+@pytest.mark.parametrize(("changes", "separable"), [({}, True), ({"assignment": "sample"}, False)])
+def test_the_covariates_decide_the_arm_unless_it_is_sampled(changes, separable):
+    settings = check_options(options(**changes))
+    sample = built_in_trial(settings, settings.cases[0]).sample
+    data = sample.x, sample.treatment
+    assert (LogisticRegression(C=1e4, max_iter=1000).fit(*data).score(*data) > 0.98) == separable
 
 
 def test_the_truth_does_not_reach_an_estimate(tmp_path, monkeypatch, no_figures):

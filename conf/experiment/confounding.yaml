@@ -4,6 +4,7 @@ replications: 5 # the paper has 100
 rows: 10000
 dimension: 100
 confounding_ratio: [0.2, 0.6, 1.0]
+assignment: argmax # as in the paper; with sample, the arms overlap
 models:
   [lasso_lr, lasso_rf, lasso_mlp, rf_lr, rf_rf, rf_mlp, mlp_lr, mlp_rf, mlp_mlp, dragonnet]
 trees: 200

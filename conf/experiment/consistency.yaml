@@ -4,6 +4,7 @@ replications: 5 # the paper has 100
 rows: [10000, 20000, 40000, 80000, 160000]
 dimension: 5
 confounding_ratio: 1.0
+assignment: argmax # as in the paper; with sample, the arms overlap
 models:
   [lasso_lr, lasso_rf, lasso_mlp, rf_lr, rf_rf, rf_mlp, mlp_lr, mlp_rf, mlp_mlp, dragonnet]
 trees: 200

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rcl_torch.data.simulation import population
+from rcl_torch.data.simulation import ASSIGNMENTS, population
 from rcl_torch.errors import InputError, unknown
 from rcl_torch.models.catalog import PAIRS
 from rcl_torch.models.paper_halves import named_half
@@ -20,7 +20,7 @@ HIGHER_ORDERS = tuple(f"rcl_{r}_{k}" for r in (3, 4) for k in range(1, r + 1))
 FREE = ("replications", "models", "shard", "shards")
 """The options that choose which results are wanted, and change none of them."""
 FITTING = ("trees", "learning_rates", "batch_size", "max_epochs")
-SIMULATION = ("rows", "dimension", "confounding_ratio")
+SIMULATION = ("rows", "dimension", "confounding_ratio", "assignment")
 
 
 @dataclass(frozen=True)
@@ -134,5 +134,7 @@ def _check_data(data: dict[str, Any]) -> None:
         whole("experiment.rows", data["rows"], 100)
     if "dimension" in data:
         population(data["dimension"], data["confounding_ratio"])
+        if data["assignment"] not in ASSIGNMENTS:
+            raise unknown("experiment.assignment", data["assignment"], ASSIGNMENTS)
     if "steps" in data:
         whole("experiment.steps", data["steps"], 1)

@@ -41,7 +41,7 @@ def built_in_trial(settings: Settings, case: Case) -> Trial:
     # A replication keeps its coefficients from point to point, so that the points compare closely.
     options["coefficient_seed"] = seed_for(settings.seed, case.replication, "coefficients")
     rows, seed = options.pop("rows"), seed_for(settings.seed, case.replication, "rows")
-    data = simulation(rows, assignment="argmax", seed=seed, **options)
+    data = simulation(rows, assignment=options.pop("assignment"), seed=seed, **options)
     return _trial(data, 3, population(**options).arm_means())
 
 
