@@ -16,9 +16,12 @@ from rcl_torch.data import download
 from rcl_torch.data.simulation import design_s
 from rcl_torch.errors import InputError, OutputExistsError, TrainingError
 from rcl_torch.experiments import figures, run
+from rcl_torch.experiments.replication import Replication
 from rcl_torch.experiments.run import run_experiment
 from rcl_torch.experiments.settings import PROTOCOLS, check_options
+from rcl_torch.experiments.store import Store
 from rcl_torch.experiments.trials import built_in_trial, seed_for
+from rcl_torch.models.learner import Runtime
 from rcl_torch.models.pairs import named_pair
 from rcl_torch.models.scikit import ScikitHalf
 
@@ -104,6 +107,22 @@ def test_the_covariates_decide_the_arm_unless_it_is_sampled(changes, separable):
     sample = built_in_trial(settings, settings.cases[0]).sample
     data = sample.x, sample.treatment
     assert (LogisticRegression(C=1e4, max_iter=1000).fit(*data).score(*data) > 0.98) == separable
+
+
+def test_the_papers_networks_take_ihdp_raw_however_large_its_outcome(
+    tmp_path, public_data, no_figures
+):
+    settings = check_options(options("ihdp", models=["tarnet_paper", "dragonnet"]))
+    trial = built_in_trial(settings, case := settings.cases[0])
+    trial = replace(trial, sample=replace(trial.sample, outcome=trial.sample.outcome + 1000))
+    replication, levels = Replication(settings, case, trial, Store(tmp_path), Runtime()), {}
+    for model in settings.models:
+        records = {record["estimator"]: record for record in replication.scores(model)}
+        assert not any("failure" in record for record in records.values())
+        assert np.isnan(records["rcl_2_2_published"]["covered"])
+        levels[model] = replication.store.arrays(case, model, pytest.fail)["outcome"].mean()
+    assert levels["tarnet_paper"] < 100  # one epoch does not get it there
+    assert 1000 < levels["dragonnet"] < 1010
 
 
 def test_the_truth_does_not_reach_an_estimate(tmp_path, monkeypatch, no_figures):

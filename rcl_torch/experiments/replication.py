@@ -14,11 +14,14 @@ from rcl_torch.estimators.metrics import relative_error
 from rcl_torch.experiments.settings import Case, Settings
 from rcl_torch.experiments.store import Arrays, Record, Store
 from rcl_torch.experiments.trials import Trial, seed_for
-from rcl_torch.models.catalog import PAIRS, make_learner
+from rcl_torch.models.catalog import PAIRS
 from rcl_torch.models.learner import Runtime
 from rcl_torch.models.paper_halves import named_half
+from rcl_torch.models.recipe import PRESETS
+from rcl_torch.models.stack import NetworkLearner
 
 TARGETS = ("outcome", "propensity")
+WITHOUT_INTERVAL = ("dr", "rcl_2_2_published")
 
 
 @dataclass
@@ -69,8 +72,10 @@ class Replication:
         return {target: fitted.predict(sample.x[self.test], 0)}
 
     def _fit_network(self, model: str) -> Arrays:
-        changed = ("batch_size", "max_epochs") if model.endswith("_paper") else ()
-        learner = make_learner(model, **{key: self.settings.fitting[key] for key in changed})
+        learner = NetworkLearner(PRESETS[model])
+        if model.endswith("_paper"):
+            changed = {key: self.settings.fitting[key] for key in ("batch_size", "max_epochs")}
+            learner = NetworkLearner(learner.recipe.but(**changed), self.settings.protocol.scaled)
         sample = self.trial.sample
         fitted = learner.fit(sample, self.splits, self._seed("fit"), self.runtime)
         return dict(zip(TARGETS, fitted.predict(sample.x[self.test], 0), strict=True))
@@ -91,4 +96,4 @@ class Replication:
             covered.append(low <= self.trial.arm_means[arm] - self.trial.arm_means[0] <= high)
             record[f"effect_{arm}"] = float(estimate.ate(arm, 0))
             record[f"true_effect_{arm}"] = float(truth[arm] - truth[0])
-        return record | {"covered": np.nan if name == "dr" else float(np.mean(covered))}
+        return record | {"covered": np.nan if name in WITHOUT_INTERVAL else float(np.mean(covered))}

@@ -31,6 +31,7 @@ class Protocol:
         shares: Of the rows, for training, validation and test.
         data_options: The options that describe its data.
         varied: The one among them that is a list, with a point of the experiment for each value.
+        scaled: False gives the paper's TARNet and Dragonnet raw data, as the authors' code does.
     """
 
     shares: tuple[float, float, float]
@@ -38,13 +39,14 @@ class Protocol:
     varied: str | None = None
     estimators: tuple[str, ...] = ESTIMATORS
     max_replications: int | None = None
+    scaled: bool = True
 
 
 PROTOCOLS = {
     "consistency": Protocol((0.56, 0.14, 0.3), SIMULATION, "rows", ESTIMATORS + HIGHER_ORDERS),
     "confounding": Protocol((0.56, 0.14, 0.3), SIMULATION, "confounding_ratio"),
     "dimension": Protocol((0.56, 0.14, 0.3), SIMULATION, "dimension"),
-    "ihdp": Protocol((0.63, 0.27, 0.1), max_replications=1000),
+    "ihdp": Protocol((0.63, 0.27, 0.1), max_replications=1000, scaled=False),
     "twins": Protocol((0.64, 0.16, 0.2)),
     "credit": Protocol((0.64, 0.16, 0.2), ("rows", "steps")),
 }

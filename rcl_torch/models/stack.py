@@ -41,6 +41,7 @@ class StackedFit(pl.LightningModule):
         seed: int,
         runtime: Runtime,
         progress: Progress | None = None,
+        scaled: bool = True,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -52,10 +53,12 @@ class StackedFit(pl.LightningModule):
         self.rngs = [np.random.default_rng([seed, member]) for member in range(len(splits))]
         start = torch.stack([self.network.initial(rng) for rng in self.rngs])
         self.kept = nn.Parameter(start.expand(2, -1, -1).clone())
-        self.stopping = Stopping(len(splits), recipe, self.schedule.tolerance)
+        unit = 1.0 if scaled else max(1.0, float(np.square(sample.outcome[splits[0].train]).mean()))
+        self.stopping = Stopping(len(splits), recipe, self.schedule.tolerance, unit)
         self.members = np.arange(len(splits))
         scaler = Scaler(len(splits), sample.x.shape[1])
-        scaler.fit(sample.x, sample.outcome, [s.train for s in splits], sample.binary)
+        if scaled:
+            scaler.fit(sample.x, sample.outcome, [s.train for s in splits], sample.binary)
         # Inside the result, the scaler is no submodule: it stays on the host, in float64.
         self.result = FittedNetworks(
             self.network, scaler, self.kept.detach().clone(), sample.binary, self.stopping.history
@@ -135,9 +138,14 @@ class StackedFit(pl.LightningModule):
 
 @dataclass(frozen=True)
 class NetworkLearner:
-    """Fits a recipe's network on every split at once."""
+    """Fits a recipe's network on every split at once.
+
+    Attributes:
+        scaled: False keeps the data's own units, which suits only covariates near unit scale.
+    """
 
     recipe: Recipe
+    scaled: bool = True
 
     def fit(
         self,
@@ -152,6 +160,6 @@ class NetworkLearner:
         work = size * len(splits) * Schedule.of(self.recipe, splits).batch_size
         threads = runtime.threads or (1 if work < SMALL_STEP else None)
         with cpu_threads(threads), torch.inference_mode(False), torch.enable_grad():
-            module = StackedFit(self.recipe, sample, splits, seed, runtime, progress)
+            module = StackedFit(self.recipe, sample, splits, seed, runtime, progress, self.scaled)
             run_until_stopped(module, runtime)
         return module.result

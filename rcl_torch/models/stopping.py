@@ -27,8 +27,9 @@ class Stopping:
     on the weights, which is the loss that training minimises.
     """
 
-    def __init__(self, members: int, recipe: Recipe, tolerance: float) -> None:
-        self.recipe, self.tolerance = recipe, tolerance
+    def __init__(self, members: int, recipe: Recipe, tolerance: float, unit: float = 1.0) -> None:
+        """`unit` is the loss of predicting 0, where the outcome is not standardised."""
+        self.recipe, self.tolerance, self.unit = recipe, tolerance, unit
         self.best = np.full((members, 2), np.inf)
         self.mark = self.best.copy()
         self.idle = np.zeros(members, dtype=int)
@@ -45,7 +46,8 @@ class Stopping:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Record a check. Returns which parts to keep now, (M, 2), and who goes on, (M,)."""
         recipe = self.recipe
-        check_converging(np.where(np.isfinite(losses).all(1), train_loss, np.nan), step, recipe)
+        relative = np.where(np.isfinite(losses).all(1), train_loss / self.unit, np.nan)
+        check_converging(relative, step, recipe)
         names = ("member", "step", "train_loss", "outcome_loss", "propensity_loss")
         for member, train, own in zip(members, train_loss, losses.tolist(), strict=True):
             values = (int(member), step, float(train), *own)
