@@ -88,7 +88,10 @@ def algorithm_1(
 
 
 def head(args: Namespace) -> pd.DataFrame:
-    """`RCLHead` with standard errors and value checks, three arms, against Algorithm 1."""
+    """`RCLHead` with standard errors and value checks, three arms, against Algorithm 1.
+
+    The compiled figure leaves out the compilation, which needs a C++ compiler.
+    """
     torch.set_num_threads(args.threads)
     table = {}
     for rows in (48_000, 10**6, 10**7):
@@ -97,16 +100,20 @@ def head(args: Namespace) -> pd.DataFrame:
         arrays = g, pi, rng.integers(0, 3, rows), rng.normal(size=rows)
         tensors = [torch.as_tensor(array, device=args.device) for array in arrays]
 
-        def once(tensors: list[torch.Tensor] = tensors) -> float:
-            return float(RCLHead()(*tensors).std_error(1, 0))
+        def once(layer: Any, tensors: list[torch.Tensor] = tensors) -> float:
+            return float(layer(*tensors).std_error(1, 0))
 
-        ours = seconds(once, 3 if rows > 48_000 else 101)
+        ours = seconds(partial(once, RCLHead()), 3 if rows > 48_000 else 101)
         table[rows] = {"head": ours, "ns_per_row": ours / rows * 1e9}
         if rows == 48_000:
             expected = algorithm_1(*arrays, 1000)
-            np.testing.assert_allclose(RCLHead()(*tensors).means.cpu(), expected, atol=2e-3)
+            layer = torch.compile(RCLHead(), fullgraph=True)
+            for either in (RCLHead(), layer):
+                np.testing.assert_allclose(either(*tensors).means.cpu(), expected, atol=2e-3)
+            compiled = seconds(partial(once, layer), 101)
             loop = seconds(partial(algorithm_1, *arrays, 1000), 5)
             table[rows] |= {"loop": loop, "ratio": loop / ours}
+            table[rows] |= {"compiled": compiled, "compiled_ratio": loop / compiled}
     return pd.DataFrame(table).T.rename_axis("rows")
 
 
