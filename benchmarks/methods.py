@@ -43,6 +43,13 @@ def ours(problem: Problem, setup: Setup, **options: Any) -> Answer:
     return effects["estimate"], effects["ci_low"], effects["ci_high"]
 
 
+def least_squares(problem: Problem, setup: Setup) -> Answer:
+    """Our estimator on linear and logistic regression."""
+    from sklearn.linear_model import LinearRegression, LogisticRegression
+
+    return ours(problem, setup, model=(LinearRegression(), LogisticRegression()))
+
+
 def _learners(kind: str, setup: Setup) -> tuple[Any, Any]:
     shared = {"n_jobs": setup.threads, "random_state": setup.seed}
     if kind != "forest":
@@ -106,6 +113,7 @@ METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
     "rcl": ours,
     "rcl_repeats_3": partial(ours, repeats=3),
     "rcl_lasso": partial(ours, model="lasso_lr"),
+    "rcl_least_squares": least_squares,
     "rcl_fixed_model": partial(ours, model_error=False),
     **{
         f"regulariser_{name}": partial(ours, model={"name": "dragonnet", "regulariser": name})

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from benchmarks.problems import dense
 from rcl_torch import InputError, estimate_ate, load_study
 from rcl_torch.data import covariates
 from rcl_torch.data.prepare import prepare
@@ -100,6 +102,42 @@ def test_the_alarm_is_silent_under_the_true_models_and_sounds_where_they_miss_a_
             )
             alarms[i] += bool(saying(study, "more than the interval allows"))
     assert alarms[0] == 0 and alarms[1] >= 18
+
+
+def many_weak(seed):
+    """Each of 100 columns confounds a little."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(ROWS, 100))
+    u = x.sum(1) / 10
+    return confounded(u, rng, **{f"x{i}": column for i, column in enumerate(x.T)}), u
+
+
+def test_the_joint_alarm_is_silent_under_the_true_models_and_measures_a_shrunken_ones_bias():
+    gaps = []
+    for seed in range(8):
+        frame, u = many_weak(seed)
+        frame["x0"] = frame["x0"].mask(frame.index % 10 == 0)
+        frame["sum"] = frame["x1"] + frame["x2"]
+        weights = np.random.default_rng(seed).uniform(0.5, 2, ROWS) if seed % 2 else None
+        given = {"propensity": expit(u), "weights": weights}
+        true, shrunken = (
+            estimate_ate(frame, "t", "y", outcome_pred=np.column_stack([k * u, 2 + k * u]), **given)
+            for k in (2, 1)
+        )
+        assert not saying(true, "not fully adjusted for")
+        bias = shrunken.effects["estimate"][0] - true.effects["estimate"][0]
+        for alarm in saying(shrunken, "together are not fully adjusted for"):
+            assert alarm in shrunken.alarms
+            gaps.append(float(alarm.split("by about ")[1].split(",")[0]) / -bias)
+    assert len(gaps) >= 5 and np.mean(gaps) == pytest.approx(1, abs=0.25)
+
+
+def test_many_weak_confounders_raise_an_alarm_that_its_remedy_ends():
+    problem = dense(1)
+    data = problem.x, problem.treatment, problem.outcome
+    assert saying(estimate_ate(*data), "together are not fully")
+    mended = estimate_ate(*data, model=(LinearRegression(), LogisticRegression()))
+    assert mended.effects["estimate"][0] == pytest.approx(2, abs=0.25) and not mended.alarms
 
 
 def notes(frame):
