@@ -6,10 +6,11 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from benchmarks.problems import dense
+from benchmarks.problems import dense, thresholds
 from rcl_torch import InputError, estimate_ate, load_study
 from rcl_torch.data import covariates
 from rcl_torch.data.prepare import prepare
+from rcl_torch.data.simulation import design_s, design_s_propensity
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.errors.RCLWarning")
 ROWS = 2000
@@ -100,7 +101,7 @@ def test_the_alarm_is_silent_under_the_true_models_and_sounds_where_they_miss_a_
             study = estimate_ate(
                 frame, "t", "y", outcome_pred=outcome, propensity=propensity, **options
             )
-            alarms[i] += bool(saying(study, "more than the interval allows"))
+            alarms[i] += bool(saying(study, "does not allow for such a bias"))
     assert alarms[0] == 0 and alarms[1] >= 18
 
 
@@ -138,6 +139,39 @@ def test_many_weak_confounders_raise_an_alarm_that_its_remedy_ends():
     assert saying(estimate_ate(*data), "together are not fully")
     mended = estimate_ate(*data, model=(LinearRegression(), LogisticRegression()))
     assert mended.effects["estimate"][0] == pytest.approx(2, abs=0.25) and not mended.alarms
+
+
+def test_a_missed_interaction_raises_an_alarm_that_its_remedy_ends():
+    rng = np.random.default_rng(0)
+    a, b, c = rng.normal(size=(3, ROWS))
+    frame = confounded(a * b / 2, rng, c=c, a=a + 5, b=b, kind=rng.choice(list("xyz"), ROWS))
+    study = estimate_ate(frame, "t", "y", model="lasso_lr")
+    (alarm,) = saying(study, "interaction of 'a' and 'b'")
+    shift = float(alarm.split("by about ")[1].split(",")[0])
+    assert study.effects["ci_low"][0] > 2.2
+    assert study.effects["estimate"][0] + shift == pytest.approx(2, abs=0.15)
+    mended = estimate_ate(frame.assign(ab=a * b), "t", "y", model="lasso_lr")
+    assert mended.effects["estimate"][0] == pytest.approx(2, abs=0.15) and not mended.alarms
+
+
+def test_a_blurred_threshold_raises_an_alarm_that_its_remedy_ends():
+    problem = thresholds(1)
+    x, rest = problem.x, (problem.treatment, problem.outcome)
+    assert saying(estimate_ate(x, *rest), "not fully adjusted for")
+    marks = np.column_stack([x[:, 0] > 0.5, (x[:, 3] > 0) & (x[:, 4] > 0)])
+    mended = estimate_ate(np.hstack([x, marks]), *rest)
+    assert mended.effects["estimate"][0] == pytest.approx(1.5, abs=0.1) and not mended.alarms
+
+
+def test_a_poor_outcome_model_that_the_weights_make_up_for_seldom_raises_the_alarm():
+    alarms = {"rcl_stratified": 0, "rcl_2_1": 0}
+    for seed in range(20):
+        frame = design_s(ROWS, 1, seed).frame
+        given = {"outcome_pred": np.zeros((ROWS, 2)), "propensity": design_s_propensity(frame, 1)}
+        for estimator in alarms:
+            study = estimate_ate(frame, "treatment", "outcome", estimator=estimator, **given)
+            alarms[estimator] += bool(saying(study, "not fully adjusted for"))
+    assert alarms["rcl_stratified"] < 5 and alarms["rcl_2_1"] > 10
 
 
 def notes(frame):

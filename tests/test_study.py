@@ -182,8 +182,9 @@ def test_known_propensities_replace_the_learnt_ones_and_are_no_covariate(frame):
 
 def test_a_poor_outcome_model_raises_an_alarm_that_names_the_remedy():
     frame = design_s(4000).frame
-    with pytest.warns(RCLWarning, match="estimator=rcl_stratified"):
+    with pytest.warns(RCLWarning) as caught:
         study = estimate_ate(frame, **ROLES, model=(DummyRegressor(), LogisticRegression()))
+    assert "estimator=rcl_stratified" in str(caught[0].message)
     mended = study.with_estimator("rcl_stratified")
     assert not within(study, 1) and within(mended, 1) and not mended.alarms
 
