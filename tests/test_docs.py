@@ -4,12 +4,14 @@ import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
 from rcl_torch.cli import _resolved
 from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s
+from rcl_torch.experiments.tables import Tables
 from tests.test_cli import config, results
 
 ROOT = Path(__file__).parents[1]
@@ -71,6 +73,17 @@ def test_every_single_run_in_the_docs_composes():
     assert len(single) > 5
     for arguments in single:
         assert _resolved(config(*arguments))["model"]["name"]
+
+
+@pytest.mark.parametrize("name", ["ihdp", "twins", "credit", "credit_401k"])
+def test_the_papers_page_shows_the_stored_results(name):
+    def cells(text):
+        return re.sub(r" +|-{3,}", "", text)
+
+    stored = pd.read_csv(ROOT / "docs" / "results" / name / "replications.csv.gz")
+    tables = Tables(name.split("_")[0], stored, beside=name != "credit_401k")
+    page = cells((ROOT / "docs" / "paper.md").read_text("utf-8"))
+    assert cells(tables.errors()) in page and cells(tables.ratios()) in page
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
