@@ -27,9 +27,10 @@ def standardised(x: np.ndarray) -> np.ndarray:
     """Columns with mean 0 and SD 1. Missing values and constant columns become 0."""
     present = ~np.isnan(x)
     z = np.where(present, x, 0).astype(float)
-    z -= z.sum(0) / np.maximum(present.sum(0), 1)
-    z *= present
-    return z / np.maximum(z.std(0), 1e-300)
+    mean = z.sum(0) / np.maximum(present.sum(0), 1)
+    z = (z - mean) * present
+    spread = z.std(0)
+    return z / np.where(spread > 1e-12 * np.abs(mean), spread, np.inf)
 
 
 class Residuals:
