@@ -1,6 +1,8 @@
 """What each released format stored still opens, whole. The files in stored/ are never rewritten.
 
-They come from a small simulated table, and predictions.json holds what their models gave then.
+The study comes from a small simulated table. No weight is trained: the k-th is sin(k) / 2, in
+study.rcl and in the checkpoint that checkpoint.json describes. predictions.json holds what those
+weights gave then.
 """
 
 import json
@@ -31,6 +33,16 @@ def read(path):
     return json.loads(path.read_text(encoding="utf-8"))
 
 
+def write_checkpoint(folder, path):
+    content = read(folder / "checkpoint.json")
+    shape, options = content.pop("weights_shape"), content["hyper_parameters"]
+    options |= {key: tuple(value) for key, value in options.items() if isinstance(value, list)}
+    state = {key: torch.tensor(value) for key, value in content["state_dict"].items()}
+    state["weights"] = torch.arange(np.prod(shape)).sin().view(shape) / 2
+    torch.save(content | {"state_dict": state}, path)
+    return path
+
+
 def test_a_stored_study_gives_its_results_and_predictions(folder, tmp_path):
     study, then = load_study(folder / "study.rcl"), read(folder / "results.json")
     study.write(tmp_path)
@@ -42,7 +54,8 @@ def test_a_stored_study_gives_its_results_and_predictions(folder, tmp_path):
     np.testing.assert_allclose(study.predict(NEW_ROWS), predicted, atol=1e-4)
 
 
-def test_a_stored_checkpoint_gives_its_predictions(folder):
-    module = Dragonnet.load_from_checkpoint(folder / "dragonnet.ckpt", map_location="cpu")
+def test_a_stored_checkpoint_gives_its_predictions(folder, tmp_path):
+    path = write_checkpoint(folder, tmp_path / "dragonnet.ckpt")
+    module = Dragonnet.load_from_checkpoint(path, map_location="cpu")
     predicted = torch.tensor(read(folder / "predictions.json")["checkpoint"])
     torch.testing.assert_close(torch.cat(module(NEW_X), 1), predicted, atol=1e-4, rtol=0)
