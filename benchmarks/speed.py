@@ -20,10 +20,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.problems import PROBLEMS
 from rcl_torch import Dragonnet, RCLHead
-from rcl_torch.crossfit import make_folds
-from rcl_torch.data.sample import Sample, Split
 from rcl_torch.models.catalog import make_learner
+from rcl_torch.models.folds import make_folds
 from rcl_torch.models.learner import Runtime
+from rcl_torch.tables.sample import Sample, Split
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:

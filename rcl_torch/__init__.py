@@ -7,17 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rcl_torch.api import estimate_ate
-    from rcl_torch.data.limits import Limits
-    from rcl_torch.data.reading import read_table
+    from rcl_torch.checks.findings import Finding
     from rcl_torch.data.sources import load_dataset
     from rcl_torch.errors import InputError, RCLError, RCLWarning
     from rcl_torch.estimators.baselines import Baseline
     from rcl_torch.estimators.estimate import Estimate
     from rcl_torch.estimators.head import RCLHead
     from rcl_torch.estimators.metrics import EpsilonATE, RCLMetric, SigmaATE
-    from rcl_torch.models.modules import MLP, Dragonnet, TARNet
-    from rcl_torch.study import Study, load_study
+    from rcl_torch.models.learner import Fitted, Learner
+    from rcl_torch.models.networks.modules import MLP, Dragonnet, TARNet
+    from rcl_torch.study.api import estimate_ate
+    from rcl_torch.study.study import Study, load_study
+    from rcl_torch.tables.columns.limits import Limits
+    from rcl_torch.tables.reading.reader import read_table
 
 __version__ = "0.1.0"
 
@@ -27,7 +29,10 @@ __all__ = [
     "Dragonnet",
     "EpsilonATE",
     "Estimate",
+    "Finding",
+    "Fitted",
     "InputError",
+    "Learner",
     "Limits",
     "RCLError",
     "RCLHead",
@@ -43,17 +48,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ("estimate_ate",),
-    "data.limits": ("Limits",),
-    "data.reading": ("read_table",),
+    "checks.findings": ("Finding",),
+    "models.learner": ("Fitted", "Learner"),
+    "study.api": ("estimate_ate",),
+    "tables.columns.limits": ("Limits",),
+    "tables.reading.reader": ("read_table",),
     "data.sources": ("load_dataset",),
     "errors": ("InputError", "RCLError", "RCLWarning"),
     "estimators.baselines": ("Baseline",),
     "estimators.estimate": ("Estimate",),
     "estimators.head": ("RCLHead",),
     "estimators.metrics": ("EpsilonATE", "RCLMetric", "SigmaATE"),
-    "models.modules": ("MLP", "Dragonnet", "TARNet"),
-    "study": ("Study", "load_study"),
+    "models.networks.modules": ("MLP", "Dragonnet", "TARNet"),
+    "study.study": ("Study", "load_study"),
 }
 
 

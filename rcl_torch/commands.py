@@ -12,16 +12,15 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
 from rcl_torch.data.dataset import Dataset
-from rcl_torch.data.limits import Limits
-from rcl_torch.data.reading import read_table
-from rcl_torch.errors import InputError
+from rcl_torch.errors import InputError, refuse_unknown
 from rcl_torch.files import refuse_existing
 from rcl_torch.models import learner
-from rcl_torch.options import refuse_unknown
-from rcl_torch.plan import Plan
 from rcl_torch.report import export, terminal
-from rcl_torch.request import make_request
-from rcl_torch.result import STUDY_FILE
+from rcl_torch.report.result import STUDY_FILE
+from rcl_torch.study.plan import Plan
+from rcl_torch.study.request import make_request
+from rcl_torch.tables.columns.limits import Limits
+from rcl_torch.tables.reading.reader import read_table
 
 _ROLES = ("control", "weights", "cluster", "subgroup", "categorical", "propensity", "outcome_pred")
 _ELSEWHERE = ("data", "limits", "experiment", "output_dir", "overwrite")
@@ -68,7 +67,7 @@ def _study(settings: dict[str, Any], plan: Plan, folder: Path | None) -> None:
     )
     del dataset  # a large table need not outlive its encoding
     with _progress_bar("Training") as progress:
-        from rcl_torch.study import run_study  # loads torch
+        from rcl_torch.study.study import run_study  # loads torch
 
         study = run_study(request, progress=progress)
         if not _is_first_process():

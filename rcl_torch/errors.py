@@ -1,7 +1,13 @@
-"""What the library raises. The command line shows an `RCLError` without a traceback."""
+"""What the library raises, and the checks on named options that raise it.
 
-from collections.abc import Iterable
+The command line shows an `RCLError` without a traceback.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+from numbers import Integral, Real
 
 
 class RCLError(Exception):
@@ -37,3 +43,34 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     shown = ", ".join(map(repr, names[:20]))
     more = f" and {len(names) - 20} more" if len(names) > 20 else ""
     return InputError(f"Unknown {kind} {str(name)!r}.{hint} Choose from: {shown}{more}.")
+
+
+def whole(name: str, value: object, low: int, high: int | None = None) -> int:
+    """`value` as an int, if it is a whole number from `low` to `high`."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        result = int(value)
+        if result >= low and (high is None or result <= high):
+            return result
+    bounds = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise InputError(f"{name} must be a whole number {bounds}, not {value!r}.")
+
+
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a float, if it is a finite number from `low` to `high`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        result = float(value)
+        if math.isfinite(result) and low <= result <= high:
+            return result
+    bounds = "" if low == -math.inf else f" of at least {low:g}"
+    bounds = bounds if high == math.inf else f" from {low:g} to {high:g}"
+    raise InputError(f"{name} must be a finite number{bounds}, not {value!r}.")
+
+
+def refuse_unknown(owner: str, given: Iterable[str], function: Callable[..., object]) -> None:
+    """Raise if `function` has no parameter for one of the `given` options of `owner`."""
+    known = inspect.signature(function).parameters
+    for option in given:
+        if not known:
+            raise InputError(f"{owner} takes no options. Leave out {option!r}.")
+        if option not in known:
+            raise unknown(f"{owner} option", option, known)

@@ -19,8 +19,8 @@ from rcl_torch.data.simulation import design_s
 from rcl_torch.errors import RCLError
 from rcl_torch.models.catalog import describe_model
 from rcl_torch.models.learner import Runtime
-from rcl_torch.models.recipe import PRESETS
-from rcl_torch.plan import Plan, describe_estimator
+from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.study.plan import Plan, describe_estimator
 
 TRAIN = Path(__file__).parents[1] / "train.py"
 SMALL = ["data.rows=600", "folds=2"]

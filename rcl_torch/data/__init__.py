@@ -1,1 +1,1 @@
-"""Reading tables, encoding them, and the built-in data sets. Imports no torch."""
+"""The built-in data sets and simulations. Imports no torch."""

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from rcl_torch.data.dataset import Dataset
 from rcl_torch.data.download import fetch
 from rcl_torch.data.simulation import numbered, observed
-from rcl_torch.options import whole
+from rcl_torch.errors import whole
 
 REPLICATIONS = 1000
 

@@ -8,8 +8,7 @@ import pandas as pd
 from scipy.special import expit, softmax
 
 from rcl_torch.data.dataset import Dataset
-from rcl_torch.errors import unknown
-from rcl_torch.options import number, whole
+from rcl_torch.errors import number, unknown, whole
 
 DOSES = np.array([0.1, 0.5, 1.0])
 NOISE = np.array([3.0, 2.0, 1.0])

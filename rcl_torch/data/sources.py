@@ -11,8 +11,7 @@ from rcl_torch.data.dataset import Dataset
 from rcl_torch.data.download import fetch
 from rcl_torch.data.ihdp import ihdp
 from rcl_torch.data.simulation import observed, simulation
-from rcl_torch.errors import unknown
-from rcl_torch.options import refuse_unknown, whole
+from rcl_torch.errors import refuse_unknown, unknown, whole
 
 _SURVIVED = 9999
 

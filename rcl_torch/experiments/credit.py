@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.data.dataset import Dataset
-from rcl_torch.data.design import Design
-from rcl_torch.data.encoding import Encoder
-from rcl_torch.data.prepare import prepare
-from rcl_torch.data.sample import Sample
 from rcl_torch.errors import InputError
 from rcl_torch.experiments.settings import Case, Settings
 from rcl_torch.experiments.stand_in import stand_in
 from rcl_torch.experiments.store import Arrays, Store
 from rcl_torch.experiments.trials import Trial, seed_for
 from rcl_torch.models.learner import Progress
+from rcl_torch.tables.columns.encoding import Encoder
+from rcl_torch.tables.design import Design
+from rcl_torch.tables.prepare import prepare
+from rcl_torch.tables.sample import Sample
 
 POPULATION = 25
 """The generated population has the rows of this many replications."""

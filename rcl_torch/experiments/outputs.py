@@ -12,8 +12,8 @@ from rcl_torch.experiments.summary import reductions, summarise
 from rcl_torch.experiments.tables import Tables, likeness
 from rcl_torch.files import atomic
 from rcl_torch.report.export import FORMAT, write_csv
-from rcl_torch.report.plain import plain
-from rcl_torch.report.wording import counted, visible
+from rcl_torch.report.wording import visible
+from rcl_torch.text import counted, plain
 
 SHOWN = ("dr", "rcl_2_2", "dml", "rcl_2_1", "rcl_stratified")
 
@@ -34,7 +34,7 @@ def write_outputs(
 ) -> str:
     """Write the results, tables and figures, with results.json last. Returns a short summary."""
     from rcl_torch.experiments.figures import draw_figures  # loads matplotlib
-    from rcl_torch.study import versions  # loads torch
+    from rcl_torch.study.study import versions  # loads torch
 
     origin = source.name if source else None
     title, beside = title_of(settings.name, results, origin), origin in (None, "stand_in")

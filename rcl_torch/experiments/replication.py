@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 import torch
 
-from rcl_torch.crossfit import single_split
 from rcl_torch.errors import RCLError, RCLWarning
 from rcl_torch.estimators.catalog import make_estimator
 from rcl_torch.estimators.metrics import relative_error
 from rcl_torch.experiments.settings import Case, Settings
 from rcl_torch.experiments.store import Arrays, Record, Store
 from rcl_torch.experiments.trials import Trial, seed_for
-from rcl_torch.models.catalog import PAIRS
+from rcl_torch.models.folds import single_split
 from rcl_torch.models.learner import Runtime
-from rcl_torch.models.paper_halves import named_half
-from rcl_torch.models.recipe import PRESETS
-from rcl_torch.models.stack import NetworkLearner
+from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.models.pairs import PAIRS
+from rcl_torch.models.pairs.paper import named_nuisance
+from rcl_torch.models.training.stack import NetworkLearner
 
 TARGETS = ("outcome", "propensity")
 WITHOUT_INTERVAL = ("dr", "rcl_2_2_published")
@@ -67,7 +67,7 @@ class Replication:
         return both
 
     def _fit_half(self, target: str, name: str) -> Arrays:
-        sample, half = self.trial.sample, named_half(target, name, **self.settings.fitting)
+        sample, half = self.trial.sample, named_nuisance(target, name, **self.settings.fitting)
         fitted = half.fit(sample, self.splits, self._seed("fit"), self.runtime)
         return {target: fitted.predict(sample.x[self.test], 0)}
 

@@ -18,8 +18,7 @@ from rcl_torch.experiments.outputs import write_outputs
 from rcl_torch.experiments.settings import Case, Settings, check_options
 from rcl_torch.experiments.store import Store
 from rcl_torch.experiments.trials import Trial, built_in_trial
-from rcl_torch.models.halves import part
-from rcl_torch.models.learner import Progress, Runtime
+from rcl_torch.models.learner import Progress, Runtime, part
 
 WGAN_SHARE = 0.2
 """Of the credit experiment's progress bar."""
@@ -83,7 +82,7 @@ def _span(progress: Progress | None, start: float, end: float) -> Progress | Non
 @contextmanager
 def _one_thread() -> Iterator[None]:
     """Sums are rounded differently on more threads, so shards would not add up to a serial run."""
-    from rcl_torch.threads import cpu_threads
+    from rcl_torch.tensors import cpu_threads
 
     with cpu_threads(1), threadpool_limits(1):
         yield

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rcl_torch.data.simulation import ASSIGNMENTS, population
-from rcl_torch.errors import InputError, unknown
-from rcl_torch.models.catalog import PAIRS
-from rcl_torch.models.paper_halves import named_half
-from rcl_torch.models.recipe import PRESETS
-from rcl_torch.options import whole
+from rcl_torch.errors import InputError, unknown, whole
+from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.models.pairs import PAIRS
+from rcl_torch.models.pairs.paper import named_nuisance
 
 ESTIMATORS = (
     *("dr", "rcl_2_2_published", "rcl_2_2"),
@@ -118,7 +117,7 @@ def check_options(options: Mapping[str, Any], seed: int = 0) -> Settings:
         {key: options[key] for key in FITTING},
     )
     for half in ("rf", "mlp"):
-        named_half("outcome", half, **settings.fitting)
+        named_nuisance("outcome", half, **settings.fitting)
     for case in replace(settings, replications=1).cases:
         _check_data(settings.data_at(case))
     return settings

@@ -13,10 +13,9 @@ import torch
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from rcl_torch.data.sample import Sample
 from rcl_torch.experiments.wgan import train_wgan
-from rcl_torch.models.halves import part
-from rcl_torch.models.learner import Progress
+from rcl_torch.models.learner import Progress, part
+from rcl_torch.tables.sample import Sample
 
 DRAWS = 64
 """The draws of a row's outcome that are averaged into its expectation."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from rcl_torch.data.dataset import Dataset
-from rcl_torch.data.sample import Sample
 from rcl_torch.data.simulation import population, simulation
 from rcl_torch.data.sources import load_dataset
 from rcl_torch.experiments.settings import Case, Settings
+from rcl_torch.tables.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,43 @@
 """Models by name, or the user's own. Imports no torch until a learner is built."""
 
-from collections.abc import Mapping
-from typing import Any
+import pkgutil
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from rcl_torch.errors import InputError, unknown
 from rcl_torch.models.learner import Learner
-from rcl_torch.models.recipe import PRESETS
+from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.models.pairs import PAIRS
 
-PAIRS = tuple(f"{g}_{pi}" for g in ("lasso", "rf", "mlp") for pi in ("lr", "rf", "mlp"))
 CUSTOM = "custom"
 """The name under which the user's own model is recorded."""
+
+
+def _as_given(name: str, **options: Any) -> dict[str, Any]:
+    make_learner(name, **options)
+    return options
+
+
+def _recipe(name: str, **options: Any) -> dict[str, Any]:
+    return vars(PRESETS[name].but(**options))
+
+
+class Entry(NamedTuple):
+    """A learner by name. Both fields are called with (name, **options).
+
+    Attributes:
+        build: "module:function", which gives the learner. It is imported when first needed.
+        settings: Checks the options, and gives those to record.
+    """
+
+    build: str
+    settings: Callable[..., dict[str, Any]] = _as_given
+
+
+LEARNERS = {
+    **dict.fromkeys(PRESETS, Entry("rcl_torch.models.training.stack:named_network", _recipe)),
+    **dict.fromkeys(PAIRS, Entry("rcl_torch.models.pairs.build:named_pair")),
+}
 
 
 def name_and_options(kind: str, choice: Any) -> tuple[str, dict[str, Any]]:
@@ -25,6 +53,8 @@ def name_and_options(kind: str, choice: Any) -> tuple[str, dict[str, Any]]:
 
 def describe_model(model: Any) -> dict[str, Any]:
     """A model's name and settings, after checking them."""
+    if isinstance(model, Learner) and not isinstance(model, type):
+        return {"name": CUSTOM, "learner": type(model).__name__}
     if isinstance(model, tuple | list):
         if len(model) != 2:
             raise InputError("Give scikit-learn models as a pair: (regressor, classifier).")
@@ -40,12 +70,7 @@ def describe_model(model: Any) -> dict[str, Any]:
     if hasattr(model, "fit"):
         raise InputError("Give scikit-learn models as a pair: (regressor, classifier).")
     name, options = name_and_options("model", model)
-    if name in PRESETS:
-        return {"name": name, **vars(PRESETS[name].but(**options))}
-    if name not in PAIRS:
-        raise unknown("model", name, (*PRESETS, *PAIRS))
-    make_learner(name, **options)
-    return {"name": name, **options}
+    return {"name": name, **_entry(name).settings(name, **options)}
 
 
 def learner_for(description: Mapping[str, Any], model: Any = None) -> Learner:
@@ -53,23 +78,23 @@ def learner_for(description: Mapping[str, Any], model: Any = None) -> Learner:
     name, options = name_and_options("model", description)
     if name != CUSTOM:
         return make_learner(name, **options)
+    if isinstance(model, Learner):
+        return model
     if callable(model):
-        from rcl_torch.models.custom import ModuleLearner
+        from rcl_torch.models.training.custom import ModuleLearner
 
         return ModuleLearner(model)
-    from rcl_torch.models.pairs import sklearn_pair
+    from rcl_torch.models.pairs.build import sklearn_pair
 
     return sklearn_pair(*model)
 
 
 def make_learner(name: str, **options: Any) -> Learner:
-    """A network preset or one of the paper's pairs, with `options` changed."""
-    if name in PRESETS:
-        from rcl_torch.models.stack import NetworkLearner
+    """One of `LEARNERS`, with `options` changed."""
+    return pkgutil.resolve_name(_entry(name).build)(name, **options)
 
-        return NetworkLearner(PRESETS[name].but(**options))
-    if name not in PAIRS:
-        raise unknown("model", name, (*PRESETS, *PAIRS))
-    from rcl_torch.models.pairs import named_pair
 
-    return named_pair(name, **options)
+def _entry(name: str) -> Entry:
+    if name not in LEARNERS:
+        raise unknown("model", name, LEARNERS)
+    return LEARNERS[name]

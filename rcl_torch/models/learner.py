@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from rcl_torch.data.sample import Sample, Split
-from rcl_torch.errors import InputError, unknown
-from rcl_torch.options import refuse_unknown, whole
+from rcl_torch.errors import InputError, refuse_unknown, unknown, whole
+from rcl_torch.tables.sample import Sample, Split
 
 _CHOICES: dict[str, tuple[object, ...]] = {
     "accelerator": ("auto", "cpu", "gpu", "cuda", "mps"),
@@ -61,14 +60,19 @@ class Runtime:
 class Fitted(Protocol):
     """One fitted member for each split."""
 
-    @property
-    def history(self) -> list[dict[str, float]]:
+    def curves(self) -> list[dict[str, float]]:
         """Training curves: records of member, step, train_loss, outcome_loss, propensity_loss."""
+        return getattr(self, "history", [])
 
     def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
         """Outcome predictions, in the outcome's units, and propensities; both (N, n), float64."""
 
+    def state(self) -> dict[str, Any] | None:
+        """What `Learner.restore` needs, as JSON values and arrays. None: fit again instead."""
+        return None
 
+
+@runtime_checkable
 class Learner(Protocol):
     """A way to fit g and π."""
 
@@ -81,3 +85,12 @@ class Learner(Protocol):
         progress: Progress | None = None,
     ) -> Fitted:
         """Fit one member for each split, from its training and validation rows alone."""
+
+    def restore(self, state: dict[str, Any], sample: Sample) -> Fitted:
+        """The members that gave this `state`, after a fit to `sample`."""
+        raise InputError(f"{type(self).__name__} cannot restore a saved fit. Define its restore.")
+
+
+def part(progress: Progress | None, index: int, count: int) -> Progress | None:
+    """The callback for one of `count` equal parts of the work."""
+    return None if progress is None else lambda done: progress((index + done) / count)

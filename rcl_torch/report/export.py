@@ -14,8 +14,8 @@ import pandas as pd
 
 from rcl_torch.errors import InputError, OutputExistsError
 from rcl_torch.files import refuse_existing
-from rcl_torch.report.plain import plain
-from rcl_torch.result import Result
+from rcl_torch.report.result import Result
+from rcl_torch.text import plain
 
 FORMAT = 1
 FILES = ("report.html", "effects.csv", "predictions.csv", "results.json")
@@ -57,6 +57,7 @@ def results_json(result: Result) -> dict[str, Any]:
             "effects": result.effects,
             "alarms": result.alarms,
             "warnings": result.warnings,
+            "findings": [vars(finding) for finding in result.findings],
             "means": result.means,
             "comparison": result.comparison,
             "undefined": result.undefined,

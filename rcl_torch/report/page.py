@@ -9,9 +9,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from rcl_torch.report import prose, tables
-from rcl_torch.report.plain import plain
+from rcl_torch.report.result import Result
 from rcl_torch.report.wording import describe, visible
-from rcl_torch.result import Result
+from rcl_torch.text import plain
 
 
 def render_page(result: Result) -> str:

@@ -15,8 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from rcl_torch.report.result import Result
 from rcl_torch.report.wording import Digits, interval_name, short_name, visible
-from rcl_torch.result import Result
 
 BLUE, ORANGE, GREY, GREEN = "#1f5fa8", "#d97a1e", "#69727d", "#17805a"
 MOST_PANELS = 8
@@ -98,7 +98,7 @@ def _legend(axes: Axes) -> None:
         text.set(text=text.get_text().removeprefix(" "), **lettering())
 
 
-def _worst(badness: np.ndarray, what: str) -> tuple[list[int], str]:
+def worst_arm(badness: np.ndarray, what: str) -> tuple[list[int], str]:
     """The positions that get a panel, in order, and a note if some get none."""
     chosen = sorted(np.argsort(-np.nan_to_num(badness), kind="stable")[:MOST_PANELS].tolist())
     note = f"Shown: the {len(chosen)} of {len(badness)} arms with {what}."
@@ -124,7 +124,7 @@ def effects(result: Result) -> Chart:
         )
         title = f"{short_name(result.estimator)}: each arm vs {shorten(result.design.arms[0], 16)}"
         panels.append(Panel(title, overview, 1.0 + 0.21 * max(len(table), len(names))))
-    shown, note = _worst(np.abs(table["estimate"].to_numpy(float)), "the largest effects")
+    shown, note = worst_arm(np.abs(table["estimate"].to_numpy(float)), "the largest effects")
     colours = [{"unadjusted": ORANGE, result.estimator: BLUE}.get(name, GREY) for name in names]
     for i in shown:
         forest = partial(
@@ -197,7 +197,7 @@ def _forest(
 def overlap(result: Result) -> Chart:
     """The propensity for an arm among its rows and among the rest. Two arms need one panel."""
     arms = result.design.arms
-    shown, note = _worst(result.diagnostics.arms["weak_overlap"].to_numpy(), "the least overlap")
+    shown, note = worst_arm(result.diagnostics.arms["weak_overlap"].to_numpy(), "the least overlap")
     panels = [
         Panel(f"Propensity for {_arm_name(result, i, 28)}", partial(_mirror, result=result, arm=i))
         for i in (shown if len(arms) > 2 else [1])
@@ -233,7 +233,7 @@ def balance(result: Result) -> Chart:
     sizes = np.abs(table[["before", "after"]].to_numpy(float)).reshape(len(arms), -1, 2)
     names = table["covariate"].to_numpy()[: sizes.shape[1]]
     largest = np.nan_to_num(sizes).max(axis=2)
-    shown, note = _worst(largest.max(axis=1), "the least balance")
+    shown, note = worst_arm(largest.max(axis=1), "the least balance")
     panels = []
     for i in shown:
         order = np.argsort(-largest[i], kind="stable")[:MOST_COVARIATES]

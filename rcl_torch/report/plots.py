@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from rcl_torch.report import panels
 from rcl_torch.report.panels import Chart, Panel, lettering
-from rcl_torch.result import Result
+from rcl_torch.report.result import Result
 
 PANEL_WIDTH = 4.3
 

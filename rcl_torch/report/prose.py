@@ -2,8 +2,9 @@
 
 import math
 
-from rcl_torch.report.wording import Digits, counted, interval_name, listed
-from rcl_torch.result import Result
+from rcl_torch.report.result import Result
+from rcl_torch.report.wording import Digits, interval_name
+from rcl_torch.text import counted, listed
 
 
 def title(result: Result) -> str:

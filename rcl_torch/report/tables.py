@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from rcl_torch.report.wording import Digits, counted, interval_name, percent, short_name
-from rcl_torch.result import Result
+from rcl_torch.report.result import Result
+from rcl_torch.report.wording import Digits, interval_name, short_name
+from rcl_torch.text import counted, percent
 
 EXTRAS = {
     "pairs": "Every pair of arms",

@@ -11,9 +11,10 @@ from rich.table import Table
 from rich.text import Text
 
 from rcl_torch.report import prose, tables
+from rcl_torch.report.result import Result
 from rcl_torch.report.tables import TextTable
-from rcl_torch.report.wording import counted, describe, visible
-from rcl_torch.result import Result
+from rcl_torch.report.wording import describe, visible
+from rcl_torch.text import counted
 
 MOST_NAMES = 60
 MOST_EXTRA_ROWS = 24

@@ -2,12 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from rcl_torch.result import Result
+from rcl_torch.report.result import Result
 
 BASELINES = {
     "unadjusted": "difference in means, no adjustment",
@@ -50,38 +49,6 @@ def visible(text: object) -> str:
     """
     controls = "[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
     return re.sub(controls, lambda match: ascii(match[0])[1:-1], str(text))
-
-
-def counted(count: int, noun: str) -> str:
-    """A count with its noun.
-
-    >>> counted(1, "row"), counted(1500, "row")
-    ('1 row', '1,500 rows')
-    """
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(items: Iterable[object], most: int | None = None) -> str:
-    """Items between commas, with a count of those past the first `most`.
-
-    >>> listed("abcd", 2)
-    'a, b and 2 more'
-    """
-    names = [str(item) for item in items]
-    shown = names[:most]
-    more = f" and {len(names) - len(shown):,} more" if len(shown) < len(names) else ""
-    return ", ".join(shown) + more
-
-
-def percent(share: float) -> str:
-    """A share, never rounded to none or all.
-
-    >>> percent(0.314), percent(0.0004), percent(0.9996), percent(0)
-    ('31%', '0.04%', '>99%', '0%')
-    """
-    if 0 < share < 0.01:
-        return f"{100 * share:.1g}%" if share >= 1e-4 else "<0.01%"
-    return ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
 
 
 def interval_name(result: Result, of_effects: bool = True) -> str:

@@ -1,0 +1,30 @@
+"""Every check that a study runs."""
+
+from collections.abc import Callable, Iterable
+
+from rcl_torch.checks import confounding, estimates, fit, overlap, table
+from rcl_torch.checks.evidence import Evidence
+from rcl_torch.checks.findings import Finding
+
+CHECKS: list[Callable[[Evidence], Iterable[Finding]]] = [
+    table.table_notes,
+    overlap.no_overlap,
+    overlap.weak_overlap,
+    fit.uneven_weights,
+    fit.poor_outcome_fit,
+    fit.miscalibration,
+    fit.imbalance,
+    estimates.estimator_notes,
+    estimates.undefined,
+    estimates.undefined_ratios,
+    estimates.small_subgroups,
+    estimates.outcome_model_gap,
+    confounding.leftover_confounding,
+    estimates.few_clusters,
+]
+
+
+def run_checks(evidence: Evidence) -> list[Finding]:
+    """All findings, alarms first, and otherwise in the order of `CHECKS`."""
+    found = [finding for check in CHECKS for finding in check(evidence)]
+    return sorted(found, key=lambda finding: finding.severity != "alarm")

@@ -1,0 +1,121 @@
+"""Warnings that come from the estimators themselves. docs/method.md gives the reasons."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rcl_torch.checks.evidence import Evidence
+from rcl_torch.checks.findings import Finding
+from rcl_torch.estimators.predictions import Predictions
+
+GAP_LEVEL = 0.01
+"""The chance that the pooled and stratified estimates are called different under a true g."""
+
+GAP_SIZE = 0.5
+"""A gap of less than this many of the effect's standard errors is too small to matter."""
+
+FEW_CLUSTERS = 40
+FEW_SUBGROUP_ROWS = 30
+
+
+def estimator_notes(evidence: Evidence) -> Iterator[Finding]:
+    """An odd order that divides by next to nothing."""
+    for note in evidence.notes:
+        yield Finding("unstable_order", "alarm", note)
+
+
+def undefined(evidence: Evidence) -> Iterator[Finding]:
+    """The chosen estimator has no value."""
+    if evidence.chosen.means.isnan().any():
+        yield Finding(
+            "undefined",
+            "alarm",
+            f"The estimator {getattr(evidence.spec, 'name', evidence.spec)} is undefined: "
+            f"{zero_propensity(evidence.predictions)}. Use estimator=rcl_2_1 or rcl_stratified, "
+            "which do not divide by it.",
+        )
+
+
+def outcome_model_gap(evidence: Evidence) -> Iterator[Finding]:
+    """Pooled RCL needs a good outcome model and stratified RCL does not, so their gap tests it."""
+    pooled, gap, arms = evidence.pooled, evidence.gap, evidence.design.arms
+    if pooled is None or gap is None:
+        return
+    apart = [
+        arm
+        for arm in range(1, len(arms))
+        if gap.p_value(arm, 0) < GAP_LEVEL / (len(arms) - 1)
+        and gap.ate(arm, 0).abs() > GAP_SIZE * pooled.std_error(arm, 0)
+    ]
+    if not apart:
+        return
+    arm = min(apart, key=lambda arm: float(gap.p_value(arm, 0)))
+    leans_on_g = evidence.spec == "dr" or getattr(evidence.spec, "strata", None) == 1
+    yield Finding(
+        "outcome_model",
+        "alarm" if leans_on_g else "warning",
+        f"The outcome model looks off: for {arms[arm]!r} against {arms[0]!r}, pooled RCL gives "
+        f"{pooled.ate(arm, 0):,.5g} and stratified RCL "
+        f"{pooled.ate(arm, 0) - gap.ate(arm, 0):,.5g}, a gap "
+        f"that chance does not explain (p = {gap.p_value(arm, 0):.1g}). Pooled RCL "
+        "and direct regression are then biased, and the interval does not show it. Use "
+        "estimator=rcl_stratified, or a better outcome model.",
+    )
+
+
+def zero_propensity(predictions: Predictions) -> str:
+    """Why an estimator that divides by π has no value."""
+    own = predictions.propensity.gather(1, predictions.treatment[:, None])
+    return (
+        "it divides by the propensity of the arm that a row got, which is 0, or too near it, in "
+        f"{int((own < 1e-100).sum()):,} of {len(own):,} rows"
+    )
+
+
+def few_clusters(evidence: Evidence) -> Iterator[Finding]:
+    """Cluster-robust errors are too small when the clusters are few."""
+    clusters, arms = evidence.predictions.clusters, evidence.design.arms
+    if clusters is None:
+        return
+    counts = [len(clusters[evidence.predictions.treatment == i].unique()) for i in range(len(arms))]
+    arm, total = int(np.argmin(counts)), len(clusters.unique())
+    if total >= FEW_CLUSTERS and counts[arm] >= FEW_CLUSTERS / 2:
+        return
+    yield Finding(
+        "few_clusters",
+        "warning",
+        f"There are {total} clusters, and arm {arms[arm]!r} is in {counts[arm]} of them. With so "
+        "few, cluster-robust intervals are too narrow. Read them as a lower bound on the "
+        "uncertainty, or bring more clusters.",
+    )
+
+
+def small_subgroups(evidence: Evidence) -> Iterator[Finding]:
+    """Subgroups in which an arm has few rows."""
+    small = [
+        f"{name!r} ({rows})"
+        for name, rows in evidence.smallest_arms.items()
+        if rows < FEW_SUBGROUP_ROWS
+    ]
+    if not small:
+        return
+    more = f" and {len(small) - 8} more" if len(small) > 8 else ""
+    yield Finding(
+        "small_subgroups",
+        "warning",
+        f"An arm has under {FEW_SUBGROUP_ROWS} rows in the subgroups {', '.join(small[:8])}{more}. "
+        "Their intervals are too narrow, and an arm without rows has no effect to show. Merge "
+        "small subgroups.",
+    )
+
+
+def undefined_ratios(evidence: Evidence) -> Iterator[Finding]:
+    """A ratio needs risks between 0 and 1."""
+    for arm, risk in zip(evidence.design.arms, evidence.chosen.means.tolist(), strict=True):
+        if evidence.ratios and (risk <= 0 or risk >= 1):
+            yield Finding(
+                "undefined_ratio",
+                "warning",
+                f"The estimated risk under {arm!r} is {risk:.3g}, which is not between 0 and 1, so "
+                "its ratios are undefined. Report the risk difference.",
+            )

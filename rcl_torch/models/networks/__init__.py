@@ -1,0 +1,1 @@
+"""The Lightning modules and their layers."""

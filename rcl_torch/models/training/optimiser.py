@@ -1,0 +1,40 @@
+"""AdamW for a stack, where each member has its own rate and can leave."""
+
+import torch
+from torch import Tensor
+
+from rcl_torch.models.networks.recipe import Recipe
+
+BETA_1, BETA_2 = 0.9, 0.999
+
+
+class StackedAdam:
+    """Updates `weights` (M, P) in place, and keeps their running `average`."""
+
+    def __init__(self, weights: Tensor, recipe: Recipe) -> None:
+        self.recipe, self.steps = recipe, 0
+        self.weights = weights.detach().clone()
+        self.average = self.weights.clone()
+        self.first, self.second = torch.zeros_like(self.average), torch.zeros_like(self.average)
+        self.rate = torch.ones_like(self.average[:, :1])
+
+    def step(self, gradient: Tensor) -> None:
+        """One update, with no device synchronisation."""
+        recipe = self.recipe
+        rate = recipe.learning_rate / (1 + recipe.rate_decay * self.steps)
+        self.steps += 1
+        self.first.lerp_(gradient, 1 - BETA_1)
+        self.second.mul_(BETA_2).addcmul_(gradient, gradient, value=1 - BETA_2)
+        direction = (self.second + 1e-16).rsqrt_().mul_(self.first)
+        unbiased = (1 - BETA_2**self.steps) ** 0.5 / (1 - BETA_1**self.steps)
+        if recipe.weight_decay:
+            direction.add_(self.weights, alpha=recipe.weight_decay / unbiased)
+        self.weights.addcmul_(direction, self.rate, value=-rate * unbiased)
+        memory = min(recipe.averaging, self.steps / (self.steps + 9))
+        self.average.lerp_(self.weights, 1 - memory)
+
+    def retain(self, kept: Tensor) -> None:
+        """Go on with these rows of the stack alone."""
+        self.weights = self.weights[kept]
+        self.average, self.first = self.average[kept], self.first[kept]
+        self.second, self.rate = self.second[kept], self.rate[kept]

@@ -1,0 +1,71 @@
+"""Everything that a finished study found, as plain data for the reports to show."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rcl_torch.checks.findings import Finding
+
+if TYPE_CHECKING:
+    from rcl_torch.checks.diagnostics import Diagnostics
+    from rcl_torch.tables.design import Design
+
+STUDY_FILE = "study.rcl"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The findings of one estimator on one table.
+
+    Attributes:
+        design: The encoded table, its arms, and what was left out.
+        rows: Positions in the design of the M rows that the estimate uses: all of them under
+            cross-fitting, the test rows under a single split.
+        fold: The fold that held each of those rows out, (M,); -1 for predictions made elsewhere.
+        outcome_pred: Out-of-fold predictions of the outcome under each arm, (M, n).
+        propensity: Out-of-fold propensities, (M, n).
+        residual_weights: The estimator's W in θ = mean(g + W·(Y − g)), (M, n); zero outside a
+            row's own arm, and not yet multiplied by the sample weights.
+        estimator: The chosen estimator's name.
+        level: The confidence level of all intervals.
+        means: One row per arm: arm, rows, estimate, std_error, ci_low, ci_high.
+        effects: One row per arm against the control: treatment, control, estimate, std_error,
+            ci_low, ci_high, p_value, and true_effect where it is known. A value that does not
+            exist, such as the interval of `dr`, is NaN.
+        comparison: Such a table for each estimator, the chosen one and "unadjusted" included.
+        undefined: Why an estimator of `comparison` has no value.
+        extras: Further tables like `effects` that the run asked for: "pairs", "subgroups" (with
+            subgroup and rows in front), "risk_ratios" and "odds_ratios" (std_error is the log's).
+        alarms: Reasons not to act on the estimate.
+        warnings: The alarms, then every lesser warning.
+        findings: Those same warnings, each with a stable code and its severity.
+        history: Training curves: member, step, train_loss, and the validation rows'
+            outcome_loss and propensity_loss. Empty for models that have none.
+        settings: How the study was run, as JSON values; "model" holds a "name".
+        versions: The packages that it was run with.
+    """
+
+    design: Design
+    rows: np.ndarray
+    fold: np.ndarray
+    outcome_pred: np.ndarray
+    propensity: np.ndarray
+    residual_weights: np.ndarray
+    estimator: str
+    level: float
+    means: pd.DataFrame
+    effects: pd.DataFrame
+    comparison: dict[str, pd.DataFrame]
+    undefined: dict[str, str]
+    extras: dict[str, pd.DataFrame]
+    diagnostics: Diagnostics
+    alarms: list[str]
+    warnings: list[str]
+    history: pd.DataFrame
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    findings: list[Finding] = field(default_factory=list, kw_only=True)

@@ -1,1 +1,0 @@
-"""Saved studies: one safetensors file, with no pickle and no code in it."""

@@ -1,0 +1,1 @@
+"""`estimate_ate`, its plan, and the `Study` that it returns."""

@@ -1,0 +1,122 @@
+"""`estimate_ate`: from a table to a study."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rcl_torch.models.learner import Progress
+from rcl_torch.study.plan import Plan
+from rcl_torch.study.request import make_request
+from rcl_torch.tables.columns.limits import Limits
+from rcl_torch.tables.reading.reader import read_table
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from rcl_torch.study.study import Study
+
+
+def estimate_ate(
+    frame: pd.DataFrame | np.ndarray | str | os.PathLike[str],
+    treatment: Any,
+    outcome: Any,
+    covariates: Iterable[Any] | None = None,
+    control: Any = None,
+    model: Any = "dragonnet",
+    estimator: Any = "rcl_2_1",
+    folds: int = 5,
+    seed: int = 0,
+    *,
+    repeats: int = 1,
+    split: Sequence[float] | None = None,
+    propensity: Any = None,
+    outcome_pred: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    subgroup: Any = None,
+    categorical: Iterable[Any] | None = None,
+    contrasts: str = "control",
+    simultaneous: bool = False,
+    ratios: bool | None = None,
+    level: float = 0.95,
+    model_error: bool = True,
+    trainer: Mapping[str, Any] | None = None,
+    limits: Limits | None = None,
+    progress: Progress | None = None,
+) -> Study:
+    """Estimate each arm's average effect against the control, with intervals and diagnostics.
+
+    Nothing is printed. A reason not to act on the estimate is raised as an `RCLWarning`; all
+    warnings are in `study.warnings`.
+
+    Args:
+        frame: A DataFrame, a 2-D array of covariates, or the path of a table.
+        treatment: A column's name, or one value for each row; so are `outcome`, `weights`,
+            `cluster` and `subgroup`.
+        covariates: The columns to adjust for. None is every other usable column.
+        control: The arm that the others are compared with. None infers it.
+        model: A name; a dict of a "name" and options; a scikit-learn (regressor, classifier)
+            pair; or a function (n_covariates, n_arms) that builds an `nn.Module`.
+        estimator: A name; a dict of a "name" and options; or an `RCLHead`.
+        folds: Of the cross-fitting.
+        seed: Fixes the folds, the training and any resampling.
+        repeats: Cross-fit this many times, and average each row's predictions.
+        split: Shares of training, validation and test rows, in place of cross-fitting. The
+            estimate then uses the test rows alone.
+        propensity: Known propensities, in place of learnt ones: a dict from arm to a column's
+            name, a vector or a number. With two arms, one of those alone is the chance of the
+            arm that is not the control.
+        outcome_pred: Out-of-fold outcome predictions from elsewhere, as such a dict. Together
+            with `propensity`, nothing is trained.
+        weights: Sample weights.
+        cluster: Rows of one cluster stay in one fold, and errors are cluster-robust.
+        subgroup: Also report the effects within each of its values.
+        categorical: Columns whose numbers are labels.
+        contrasts: "pairs" also reports every pair of arms.
+        simultaneous: Widen the intervals of each table so that they hold together.
+        ratios: Also report risk and odds ratios. None does so for a yes/no outcome.
+        level: The confidence level.
+        model_error: Let RCL's intervals allow for the outcome model having been fitted. False
+            takes the predictions as fixed, as `RCLHead` does.
+        trainer: Where to train, such as {"accelerator": "cpu"}; docs/scaling.md lists the keys.
+        limits: On arms, levels and memory.
+        progress: Called with the share of the training that is done.
+    """
+    plan = Plan.of(
+        model,
+        estimator,
+        trainer,
+        folds=folds,
+        repeats=repeats,
+        split=split,
+        seed=seed,
+        contrasts=contrasts,
+        simultaneous=simultaneous,
+        ratios=ratios,
+        level=level,
+        model_error=model_error,
+    )
+    request = make_request(
+        read_table(frame) if isinstance(frame, str | os.PathLike) else frame,
+        plan,
+        outcome_pred=outcome_pred,
+        propensity=propensity,
+        treatment=treatment,
+        outcome=outcome,
+        covariates=covariates,
+        control=control,
+        weights=weights,
+        cluster=cluster,
+        subgroup=subgroup,
+        categorical=categorical,
+        limits=limits or Limits(),
+    )
+    from rcl_torch.study.study import (
+        raise_alarms,
+        run_study,  # loads torch
+    )
+
+    return raise_alarms(run_study(request, model, progress))

@@ -1,0 +1,96 @@
+"""How a study is to be run, checked before any work is done. Imports no torch."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from numbers import Real
+from typing import Any
+
+from rcl_torch.errors import InputError, unknown, whole
+from rcl_torch.estimators.spec import RCLSpec, check_level, parse_estimator
+from rcl_torch.models.catalog import describe_model, name_and_options
+from rcl_torch.models.learner import Runtime
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The settings of `estimate_ate` that do not describe the table, as JSON values.
+
+    `model` and `estimator` hold a "name" and every option.
+    """
+
+    model: dict[str, Any]
+    estimator: dict[str, Any]
+    folds: int = 5
+    repeats: int = 1
+    split: Sequence[float] | None = None
+    seed: int = 0
+    contrasts: str = "control"
+    simultaneous: bool = False
+    ratios: bool | None = None
+    level: float = 0.95
+    model_error: bool = True
+    trainer: Runtime = Runtime()  # noqa: RUF009 (it is frozen)
+    known_propensity: bool = False
+
+    @classmethod
+    def of(cls, model: Any, estimator: Any, trainer: Any = None, **settings: Any) -> "Plan":
+        """A plan from the forms that `estimate_ate` accepts."""
+        return cls(
+            describe_model(model),
+            describe_estimator(estimator),
+            trainer=Runtime.of(trainer),
+            **settings,
+        )
+
+    def __post_init__(self) -> None:
+        for name, least in (("folds", 2), ("repeats", 1), ("seed", 0)):
+            object.__setattr__(self, name, whole(name, getattr(self, name), least))
+        check_level(self.level)
+        object.__setattr__(self, "level", float(self.level))
+        if self.contrasts not in ("control", "pairs"):
+            raise unknown("contrasts", self.contrasts, ("control", "pairs"))
+        for name in ("simultaneous", "ratios", "model_error"):
+            if not isinstance(value := getattr(self, name), bool | None):
+                raise InputError(f"{name} must be true or false; got {value!r}.")
+        if self.split is not None:
+            shares = list(self.split) if isinstance(self.split, Sequence) else []
+            valid = len(shares) == 3 and all(isinstance(s, Real) and float(s) > 0 for s in shares)
+            if not valid or abs(sum(shares) - 1) > 1e-6:
+                raise InputError(
+                    "split must give the shares of training, validation and test rows, which add "
+                    f"up to 1, such as [0.63,0.27,0.1]; got {self.split!r}."
+                )
+            if self.repeats != 1:
+                raise InputError("A single split cannot be repeated. Leave out split or repeats.")
+            object.__setattr__(self, "split", [float(share) for share in shares])
+
+    @property
+    def spec(self) -> RCLSpec | str:
+        """The chosen estimator: RCL's settings, or a baseline's name."""
+        options = {key: value for key, value in self.estimator.items() if key != "name"}
+        return RCLSpec(**options) if options else self.estimator["name"]
+
+    def with_estimator(self, estimator: Any, **changes: Any) -> "Plan":
+        """The same fit, with other inference."""
+        return replace(self, estimator=describe_estimator(estimator), **changes)
+
+    def to_json(self) -> dict[str, Any]:
+        """The plan as `results.json` shows it."""
+        return json.loads(json.dumps(asdict(self), default=lambda number: number.item()))
+
+    @classmethod
+    def from_json(cls, settings: Mapping[str, Any]) -> "Plan":
+        """The plan among a study's settings."""
+        own = {key: settings[key] for key in cls.__dataclass_fields__ if key in settings}
+        own["trainer"] = Runtime.of(own["trainer"])
+        return cls(**own)
+
+
+def describe_estimator(estimator: Any) -> dict[str, Any]:
+    """An estimator's name and settings, from a name, a dict, an `RCLHead` or a `Baseline`."""
+    spec = getattr(estimator, "spec", None)
+    if not isinstance(spec, RCLSpec):
+        name, options = name_and_options("estimator", getattr(estimator, "name", estimator))
+        spec = parse_estimator(name, **options)
+    return {"name": spec} if isinstance(spec, str) else {"name": spec.name, **vars(spec)}

@@ -1,0 +1,76 @@
+"""A study's fitted members, for predicting new rows."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rcl_torch.errors import InputError, RCLWarning
+from rcl_torch.models.catalog import CUSTOM, learner_for
+from rcl_torch.models.learner import Fitted, Runtime
+from rcl_torch.study.plan import Plan
+from rcl_torch.tables.sample import Sample, Split
+
+
+@dataclass
+class Predictor:
+    """The members that `splits` gave.
+
+    After loading, they are restored from their `state` on first use. A model that stores none is
+    fitted again, from the study's own rows, splits and seed.
+
+    Attributes:
+        model: The user's own factory or pair, if the study was run with one.
+    """
+
+    splits: list[Split]
+    fitted: Fitted | None = None
+    model: Any = None
+    state: dict[str, Any] | None = None
+
+    def predict(
+        self, x: np.ndarray, sample: Sample, plan: Plan, rows: np.ndarray, stored: np.ndarray
+    ) -> np.ndarray:
+        """The members' mean outcome predictions for encoded rows, (N, n).
+
+        `stored` holds the study's out-of-fold predictions of `rows`, which a new fit must repeat.
+        """
+        if not self.splits:
+            raise InputError(
+                "This study's outcome predictions were made elsewhere, so it has no model for new "
+                "rows. Predict with the model that made them."
+            )
+        if self.fitted is None:
+            if plan.model["name"] == CUSTOM and self.model is None:
+                raise InputError(
+                    "A saved study holds no code, so your own model is not in it. To predict, give "
+                    "the same model again: load_study(path, model=...)."
+                )
+            learner = learner_for(plan.model, self.model)
+            if self.state is not None:
+                self.fitted = learner.restore(self.state, sample)
+            else:
+                self.fitted = learner.fit(sample, self.splits, plan.seed, Runtime())
+                self._compare(self.fitted, sample, rows, stored)
+        total = np.zeros((len(x), sample.n_arms))
+        for member in range(len(self.splits) if len(x) else 0):
+            total += self.fitted.predict(x, member)[0]
+        return total / len(self.splits)
+
+    def _compare(
+        self, fitted: Fitted, sample: Sample, rows: np.ndarray, stored: np.ndarray
+    ) -> None:
+        total, count = np.zeros((len(sample.x), sample.n_arms)), np.zeros((len(sample.x), 1))
+        for member, split in enumerate(self.splits):
+            total[split.test] += fitted.predict(sample.x[split.test], member)[0]
+            count[split.test] += 1
+        gap = np.square(total[rows] / count[rows] - stored).mean() ** 0.5 / sample.outcome.std()
+        if gap > 0.01:
+            warnings.warn(
+                f"The model was fitted again, and misses the study's own predictions by {gap:.2g} "
+                "SDs of the outcome. Give load_study the model that the study was run with, and "
+                "use the package versions in study.versions.",
+                RCLWarning,
+                stacklevel=4,
+            )

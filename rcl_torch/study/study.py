@@ -1,0 +1,168 @@
+"""Running a study, and what can be done with it afterwards."""
+
+from __future__ import annotations
+
+import os
+import platform
+import warnings
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rcl_torch import __version__
+from rcl_torch.errors import RCLWarning, unknown
+from rcl_torch.models.catalog import learner_for
+from rcl_torch.models.crossfit import OutOfFold, cross_fit
+from rcl_torch.models.learner import Progress
+from rcl_torch.report import export
+from rcl_torch.report.result import STUDY_FILE, Result
+from rcl_torch.study.analysis import analyse
+from rcl_torch.study.plan import Plan
+from rcl_torch.study.predictor import Predictor
+from rcl_torch.study.request import Request, check_ratios
+from rcl_torch.study.storage import read_study, write_study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CURVES = ["member", "step", "train_loss", "outcome_loss", "propensity_loss"]
+_INFERENCE = ("contrasts", "simultaneous", "ratios", "level", "model_error")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Study(Result):
+    """What `estimate_ate` returns. `Result` lists its tables; `print(study)` sums it up."""
+
+    predictor: Predictor
+    truth: np.ndarray | None
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """Each row's fold, out-of-fold predictions and weight, on the table's own index."""
+        return export.predictions_frame(self)
+
+    def with_estimator(self, estimator: Any, **inference: Any) -> Study:
+        """The study under another estimator, from the same predictions and without training.
+
+        Args:
+            inference: New values of `contrasts`, `simultaneous`, `ratios`, `level`, `model_error`.
+        """
+        for key in inference.keys() - _INFERENCE:
+            raise unknown("option", key, _INFERENCE)
+        plan = Plan.from_json(self.settings).with_estimator(estimator, **inference)
+        check_ratios(self.design, plan)
+        predicted = OutOfFold(self.rows, self.fold, self.outcome_pred, self.propensity)
+        found = analyse(self.design, predicted, plan, self.truth)
+        return raise_alarms(replace(self, **found, settings=self.settings | plan.to_json()))
+
+    def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The expected outcome of new rows under each arm: the mean of the members' predictions.
+
+        For the study's own rows, `predictions` has the values that their outcomes did not reach.
+        """
+        design = self.design
+        x = design.encoder.transform(frame)
+        plan = Plan.from_json(self.settings)
+        values = self.predictor.predict(x, design.sample, plan, self.rows, self.outcome_pred)
+        return pd.DataFrame(values, getattr(frame, "index", None), pd.Index(design.arms))
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the study to one file, without pickle. The file holds the encoded table too."""
+        write_study(vars(self), Path(path), overwrite)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], model: Any = None) -> Study:
+        """Read a saved study. If it was run with your own `model`, `predict` needs that again."""
+        return Study(**read_study(Path(path), model))
+
+    def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
+        """Write report.html, effects.csv, predictions.csv, study.rcl and results.json."""
+        return export.write_outputs(self, folder, overwrite, {STUDY_FILE: self.save})
+
+    def plot_effects(self) -> Figure:
+        """A forest plot of all estimators."""
+        return self._plot("plot_effects")
+
+    def plot_overlap(self) -> Figure:
+        """Each arm's propensities, inside and outside the arm."""
+        return self._plot("plot_overlap")
+
+    def plot_balance(self) -> Figure:
+        """Covariate balance before and after the estimator's weights."""
+        return self._plot("plot_balance")
+
+    def plot_training(self) -> Figure:
+        """Each member's training curves."""
+        return self._plot("plot_training")
+
+    def _plot(self, name: str) -> Figure:
+        from rcl_torch.report import plots  # loads matplotlib
+
+        return getattr(plots, name)(self)
+
+    def __repr__(self) -> str:
+        from rcl_torch.report.terminal import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from rcl_torch.report.page import render_summary
+
+        return render_summary(self)
+
+
+load_study = Study.load
+
+
+def run_study(request: Request, model: Any = None, progress: Progress | None = None) -> Study:
+    """Cross-fit what was not given, and analyse it. `model` is the user's own, if any."""
+    design, plan, splits = request.design, request.plan, request.splits
+    given = {"outcome_pred": request.outcome_pred, "propensity": request.propensity}
+    if request.outcome_pred is not None and request.propensity is not None:
+        rows = np.arange(len(design.kept))
+        predicted = OutOfFold(
+            rows, np.full(len(rows), -1), request.outcome_pred, request.propensity
+        )
+        plan = replace(plan, model={"name": "given"})
+    else:
+        learner = learner_for(plan.model, model)
+        predicted = cross_fit(learner, design.sample, splits, plan.seed, plan.trainer, progress)
+        own: dict[str, Any] = {k: v[predicted.rows] for k, v in given.items() if v is not None}
+        predicted = replace(predicted, **own)
+        plan = replace(plan, known_propensity="propensity" in own)
+    fitted = predicted.fitted
+    return Study(
+        design=design,
+        rows=predicted.rows,
+        fold=predicted.fold,
+        outcome_pred=predicted.outcome_pred,
+        propensity=predicted.propensity,
+        history=pd.DataFrame(fitted.curves() if fitted else [], columns=_CURVES),
+        settings=plan.to_json() | request.source,
+        versions=dict(versions()),
+        predictor=Predictor(splits, fitted, model)
+        if request.outcome_pred is None
+        else Predictor([]),
+        truth=request.truth,
+        **analyse(design, predicted, plan, request.truth),
+    )
+
+
+def raise_alarms(study: Study) -> Study:
+    """Make sure that a caller who reads only `effects` still hears of the alarms."""
+    for alarm in study.alarms:
+        warnings.warn(alarm, RCLWarning, stacklevel=3)
+    return study
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The packages that decide a study's numbers."""
+    packages = ("torch", "pytorch-lightning", "numpy", "pandas", "scikit-learn")
+    own = {"rcl-torch": __version__, "python": platform.python_version()}
+    return own | {package: metadata.version(package) for package in packages}

@@ -1,0 +1,172 @@
+"""Splitting CSV, TSV and the like into columns."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+import pandas as pd
+
+from rcl_torch.errors import InputError
+from rcl_torch.tables.reading.cells import MISSING, setting, tidy
+from rcl_torch.tables.reading.header import HEAD, column_names, find_header
+from rcl_torch.tables.reading.numerals import BARE, PADDED, shown_mark
+
+DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+_DECLARED = re.compile(rb'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)  # Excel's first line
+_GAPS = ["", "NA", "N/A", "NaN", "nan", "NULL", "null", "."]
+
+
+def split(
+    data: bytes,
+    delimiter: str | None,
+    decimal: str | None,
+    header_row: int | None,
+    notes: list[str],
+) -> tuple[pd.DataFrame, str, set[str]]:
+    """The table in UTF-8 `data`, its delimiter, and the decimal marks that its columns prove.
+
+    Columns that are plainly numbers are parsed here, which is fast; the rest stay text.
+    """
+    if declared := _DECLARED.match(data):
+        delimiter, data = delimiter or declared[1].decode(), data[declared.end() :]
+    delimiter = delimiter or _find_delimiter(data)
+    head = {
+        line: [tidy(cell) for cell in cells]
+        for line, _, cells in islice(_records(data, delimiter), HEAD + (header_row or 0))
+    }
+    head = {line: cells for line, cells in head.items() if any(cells)}
+    header = find_header(head, header_row, notes)
+    body = [cells for line, cells in head.items() if line > header]
+    if not body:
+        raise InputError("The file has a header but no rows. Save the table again with its rows.")
+    named = len(head[header] if header else body[0])
+    if named < 2:
+        raise InputError(
+            "The file seems to have only one column. Name the character between its columns, as "
+            f"in {setting('delimiter', 'space')}."
+        )
+    start, width = _check_rows(data, delimiter, header, named, notes)
+
+    samples = [[cells[i] for cells in body if i < len(cells)] for i in range(width)]
+    proofs = [shown_mark(sample) for sample in samples]
+    marks = {mark for mark, _ in proofs if mark}
+    mark = decimal or ("," if marks == {","} and delimiter != "," else ".")
+    unchallenged = delimiter == "," and "," not in marks
+    numeric = [
+        i
+        for i, (sample, (proved, _)) in enumerate(zip(samples, proofs, strict=True))
+        if _plainly_numeric(sample, mark) and (decimal or unchallenged or proved or mark == ",")
+    ]
+    source = io.BytesIO(data)
+    for _ in range(start - 1):
+        source.readline()
+    try:
+        chunks = pd.read_csv(
+            source,
+            sep=delimiter,
+            header=None,
+            names=range(width),
+            dtype=dict.fromkeys(set(range(width)) - set(numeric), object),
+            decimal=mark,
+            keep_default_na=False,
+            na_values={i: _GAPS if i in numeric else [""] for i in range(width)},
+            skipinitialspace=True,
+            low_memory=False,
+            chunksize=max(1000, 5_000_000 // width),
+        )
+        frame = pd.concat(chunks, ignore_index=True)
+    except pd.errors.ParserError as error:
+        raise InputError(
+            f"The file cannot be split into columns ({str(error).strip()}). Look for a quotation "
+            "mark that is never closed."
+        ) from error
+    frame.columns = column_names(head.get(header, []), width)
+    return frame, delimiter, marks
+
+
+def _records(data: bytes, delimiter: str) -> Iterator[tuple[int, int, list[str]]]:
+    """The first line, the last line and the cells of each row."""
+    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    last = 0
+    try:
+        for cells in reader:
+            yield last + 1, reader.line_num, cells
+            last = reader.line_num
+    except csv.Error as error:
+        raise _unclosed(last + 1) from error
+
+
+def _unclosed(line: int) -> InputError:
+    return InputError(
+        f"Line {line} of the file opens a quotation mark that swallows the rows after it. Close "
+        "or remove it."
+    )
+
+
+def _find_delimiter(data: bytes) -> str:
+    """The character that cuts most rows into equally many cells, and leaves no other in them."""
+
+    def score(delimiter: str) -> float:
+        rows: list[list[str]] = []
+        with suppress(InputError):
+            rows.extend(cells for _, _, cells in islice(_records(data, delimiter), 200))
+        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+        if not widths:
+            return 0
+        width = widths.most_common(1)[0][0]
+        # Rows of other widths count a little, for files that omit their trailing empty cells.
+        return sum(
+            (1 if len(cells) == width else 0.5)
+            * sum(not re.search(r"[\t;|]", cell) for cell in cells)
+            / len(cells)
+            for cells in rows
+            if len(cells) > 1
+        )
+
+    scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
+    return max(scores, key=scores.__getitem__)
+
+
+def _check_rows(
+    data: bytes, delimiter: str, header: int, named: int, notes: list[str]
+) -> tuple[int, int]:
+    """The line on which the rows start and their greatest width, once all fit the header."""
+    start, width, short = 0, named, []
+    for line, last, cells in _records(data, delimiter):
+        if line <= header:
+            continue
+        start = start or line
+        if last > line and any(
+            "\n" in cell and cell.count(delimiter) >= max(2, (named - 1) * cell.count("\n"))
+            for cell in cells
+        ):
+            raise _unclosed(line)
+        if len(cells) > named:
+            if any(map(tidy, cells[named:])):
+                raise InputError(
+                    f"Line {line} of the file has {len(cells)} cells, but the header has {named}. "
+                    f"Put values that contain {delimiter!r} in quotation marks and name every "
+                    "column, or set the delimiter or the header's row, as in "
+                    f"{setting('delimiter', 'semicolon')} or {setting('header_row', line)}."
+                )
+            width = max(width, len(cells))
+        elif len(cells) < named and any(map(tidy, cells)):
+            short.append(line)
+    if short:
+        more = f", as do {len(short) - 1:,} later lines" if short[1:] else ""
+        notes.append(
+            f"Line {short[0]} of the file has fewer cells than the header{more}. The last columns "
+            "were read as missing there. If a cell was lost elsewhere in the line, its values are "
+            "in the wrong columns: correct the file."
+        )
+    return start, width
+
+
+def _plainly_numeric(sample: list[str], mark: str) -> bool:
+    cells = [cell for cell in sample if cell.casefold() not in MISSING]
+    return bool(cells) and all(BARE[mark].fullmatch(c) and not PADDED.fullmatch(c) for c in cells)
