@@ -15,6 +15,9 @@ data:
   cluster: null # a column: its rows stay in one fold, and errors are cluster-robust
   subgroup: null # a column: also report the effects within each of its values
   categorical: null # [site,grade]: columns whose numbers are labels
+  exclude: null # [later_visit,"*_followup"]: every default covariate but these
+  frequencies: null # a column of counts: how many identical rows each row stands for
+  missing_outcomes: drop # adjust models who is observed; drop leaves those rows out
   propensity: null # known propensities: a number or a column; with more arms, {a:0.2,b:0.3,c:0.5}
   outcome_pred: null # out-of-fold predictions from elsewhere: {a:column,b:column}
 

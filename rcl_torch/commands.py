@@ -22,7 +22,18 @@ from rcl_torch.study.request import make_request
 from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.reading.reader import read_table
 
-_ROLES = ("control", "weights", "cluster", "subgroup", "categorical", "propensity", "outcome_pred")
+_ROLES = (
+    "control",
+    "weights",
+    "cluster",
+    "subgroup",
+    "categorical",
+    "propensity",
+    "outcome_pred",
+    "exclude",
+    "frequencies",
+    "missing_outcomes",
+)
 _ELSEWHERE = ("data", "limits", "experiment", "output_dir", "overwrite")
 
 
@@ -97,10 +108,11 @@ def _experiment(settings: dict[str, Any], plan: Plan, folder: Path) -> None:
 def _refuse_unused(settings: dict[str, Any], plan: Plan) -> None:
     """An experiment has its own models, estimators and splits, and must not seem to take others."""
     from rcl_torch.data.simulation import simulation
+    from rcl_torch.study.api import estimate_ate
 
     data = settings["data"]
     usual = Plan.of("dragonnet", "rcl_2_1", vars(plan.trainer), seed=plan.seed)
-    defaults = dict.fromkeys(_ROLES)
+    defaults = {role: signature(estimate_ate).parameters[role].default for role in _ROLES}
     if data["name"] == "simulation":
         defaults |= {name: p.default for name, p in signature(simulation).parameters.items()}
     changed = [key for key, value in vars(plan).items() if value != getattr(usual, key)]

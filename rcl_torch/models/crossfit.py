@@ -42,7 +42,7 @@ def cross_fit(
     for member, split in enumerate(splits):
         for start in range(0, len(split.test), _PREDICTED_AT_ONCE):
             rows = split.test[start : start + _PREDICTED_AT_ONCE]
-            outcome_pred, propensity = fitted.predict(sample.x[rows], member)
+            outcome_pred, propensity = fitted.held_out(sample, rows, member)
             g[rows] += outcome_pred
             pi[rows] += propensity
         fold[split.test[times[split.test] == 0]] = member

@@ -67,6 +67,12 @@ class Fitted(Protocol):
     def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
         """Outcome predictions, in the outcome's units, and propensities; both (N, n), float64."""
 
+    def held_out(
+        self, sample: Sample, rows: np.ndarray, member: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `predict`, for the positions of some of the member's own test rows."""
+        return self.predict(sample.x[rows], member)
+
     def state(self) -> dict[str, Any] | None:
         """What `Learner.restore` needs, as JSON values and arrays. None: fit again instead."""
         return None

@@ -38,6 +38,9 @@ def estimate_ate(
     cluster: Any = None,
     subgroup: Any = None,
     categorical: Iterable[Any] | None = None,
+    exclude: Iterable[Any] | None = None,
+    frequencies: Any = None,
+    missing_outcomes: str = "drop",
     contrasts: str = "control",
     simultaneous: bool = False,
     ratios: bool | None = None,
@@ -75,6 +78,10 @@ def estimate_ate(
         cluster: Rows of one cluster stay in one fold, and errors are cluster-robust.
         subgroup: Also report the effects within each of its values.
         categorical: Columns whose numbers are labels.
+        exclude: Names or patterns, such as "*_followup", of columns that are no covariates.
+        frequencies: How many identical rows each row stands for.
+        missing_outcomes: "adjust" keeps the rows without an outcome in the average, and models
+            who is observed. "drop" leaves them out.
         contrasts: "pairs" also reports every pair of arms.
         simultaneous: Widen the intervals of each table so that they hold together.
         ratios: Also report risk and odds ratios. None does so for a yes/no outcome.
@@ -112,6 +119,9 @@ def estimate_ate(
         cluster=cluster,
         subgroup=subgroup,
         categorical=categorical,
+        exclude=exclude,
+        frequencies=frequencies,
+        missing_outcomes=missing_outcomes,
         limits=limits or Limits(),
     )
     from rcl_torch.study.study import (

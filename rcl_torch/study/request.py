@@ -48,8 +48,8 @@ def make_request(
     """Check and encode a table for a plan. `roles` are the arguments of `prepare`."""
     given = {"outcome_pred": outcome_pred, "propensity": propensity}
     given = {role: value for role, value in given.items() if value is not None}
-    exclude = [name for value in given.values() for name in columns_named(value)]
-    design = prepare(frame, **roles, exclude=exclude)
+    reserved = [name for value in given.values() for name in columns_named(value)]
+    design = prepare(frame, **roles, reserved=reserved)
     values = {role: read_given(frame, design, value, role) for role, value in given.items()}
     check_ratios(design, plan)
     splits = [] if len(values) == 2 else _splits(design, plan)

@@ -32,7 +32,10 @@ def prepare(
     cluster: Any = None,
     subgroup: Any = None,
     categorical: Iterable[Any] | None = None,
-    exclude: Iterable[Any] = (),
+    exclude: Iterable[Any] | None = None,
+    reserved: Iterable[Any] = (),
+    frequencies: Any = None,
+    missing_outcomes: str = "drop",
     limits: Limits = Limits(),  # noqa: B008 (it is frozen)
 ) -> Design:
     """Check and encode a table, which is left unchanged.
@@ -63,7 +66,7 @@ def prepare(
     series = {role: table.vector(value, role) for role, value in given.items()}
     taken = _taken_columns(given, series)
     labelled = table.find_all(categorical, "categorical column")
-    excluded = table.find_all(exclude, "column")
+    excluded = table.find_all(exclude, "column") + table.find_all(reserved, "column")
     if covariates is None:
         names = [name for name in table.names if name not in taken and name not in excluded]
         namesakes = {

@@ -16,6 +16,9 @@ class Sample:
         binary: Whether the outcome takes only the values 0 and 1.
         weights: Sample weights, (N,), float64, finite and not negative.
         clusters: Cluster codes 0 … G − 1, (N,), int64.
+        observed: Which rows have an outcome, (N,), bool; the others hold 0. None if all do.
+        groups: The level codes, from 0, of K categories with many levels, (N, K), int64.
+            Estimators compare the arms within those levels.
     """
 
     x: np.ndarray
@@ -25,6 +28,8 @@ class Sample:
     binary: bool = False
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None
+    observed: np.ndarray | None = None
+    groups: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
