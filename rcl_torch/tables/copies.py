@@ -1,58 +1,104 @@
-"""Covariates that all but copy the treatment or the outcome."""
+"""Covariates that all but copy the treatment, and rows that copy or stand for others."""
+
+import re
 
 import numpy as np
 import pandas as pd
 
 from rcl_torch.tables.columns.encoding import Encoder
-from rcl_torch.tables.columns.groups import groups_of, some_rows
+from rcl_torch.tables.columns.groups import broad_groups, explained, some_rows
+from rcl_torch.tables.columns.quality import FEW, named_like
+from rcl_torch.tables.reading.cells import setting
+from rcl_torch.tables.reading.values import Column
 from rcl_torch.tables.sample import Sample
 
 _TREATMENT_SHARE = 0.88  # a 0/1 column that agrees with an even treatment in 97% of rows
-_OUTCOME_SHARE = 0.97  # an earlier measurement of the outcome may well explain 90%
+_COUNT = re.compile(r"n|(.* )?(counts?|cnt|freq|frequency|frequencies|fweight)|(n|num|count) .*")
 
 
-def copy_warnings(sample: Sample, encoder: Encoder, treatment: str, outcome: str) -> list[str]:
-    """A warning for each covariate that alone explains nearly all of an arm or of the outcome."""
-    rows = some_rows(len(sample.outcome))
-    y = sample.outcome[rows]
-    ranks = pd.Series(y).rank().to_numpy()
+def assigned_units(sample: Sample) -> np.ndarray:
+    """One row for each unit that got an arm: the first of each cluster, if whole ones did."""
+    if sample.clusters is not None:
+        _, first, cluster = np.unique(sample.clusters, return_index=True, return_inverse=True)
+        if (sample.treatment[first][cluster] == sample.treatment).all():
+            return first
+    return np.arange(len(sample.treatment))
+
+
+def treatment_copy_notes(
+    sample: Sample, encoder: Encoder, grouped: list[str], treatment: str
+) -> list[str]:
+    """A warning for each covariate that alone explains nearly all of who is in some arm."""
+    units = assigned_units(sample)
+    rows = units[some_rows(len(units))]
     arms = [sample.treatment[rows] == arm for arm in range(sample.n_arms == 2, sample.n_arms)]
     found = []
     for coding, place in zip(encoder.codings, encoder.slices, strict=True):
-        block = sample.x[rows, place]
-        groups = groups_of(coding, block)
-        linear = 0.0 if coding.kind == "category" else _squared_correlation(block[:, 0], y)
-        share = max(_explained(groups, arm) for arm in arms)
+        remedy = ""
+        if sample.groups is not None and coding.name in grouped:
+            groups = sample.groups[rows, grouped.index(coding.name)]
+            remedy = f" If its levels were assigned whole, set {setting('cluster', coding.name)}."
+        else:
+            groups = broad_groups(coding, sample.x[rows, place])
+        share = max(explained(groups, arm) for arm in arms)
         if share >= _TREATMENT_SHARE:
             found.append(
                 f"Covariate {coding.name!r} all but copies the treatment {treatment!r}: alone it "
                 f"explains {share:.0%} of who is in an arm. Adjusting for it leaves no comparable "
-                "rows. If it records or follows from the treatment, leave it out of the covariates."
-            )
-        share = max(_explained(groups, ranks), linear)
-        if share >= (_TREATMENT_SHARE if sample.binary else _OUTCOME_SHARE):
-            found.append(
-                f"Covariate {coding.name!r} all but copies the outcome {outcome!r}: alone it "
-                f"explains {share:.0%} of its variation. If it was measured after the treatment, "
-                "adjusting for it hides the effect: leave it out of the covariates."
+                "rows. If it records or follows from the treatment, leave it out of the "
+                f"covariates.{remedy}"
             )
     return found
 
 
-def _explained(groups: np.ndarray, target: np.ndarray) -> float:
-    """The adjusted R² of predicting `target` by its mean in each group."""
-    sizes = np.bincount(groups)
-    freedom = len(target) - np.count_nonzero(sizes)
-    if freedom < 5 or target.min() == target.max():
-        return 0.0
-    means = np.bincount(groups, target) / np.maximum(sizes, 1)
-    return float(1 - np.square(target - means[groups]).sum() / freedom / target.var(ddof=1))
+def repeat_notes(sample: Sample) -> list[str]:
+    """A warning if many rows repeat others, as after a faulty join, where chance would not."""
+    seen = np.flatnonzero(sample.observed) if sample.observed is not None else None
+    x, outcome = sample.x, sample.outcome if seen is None else sample.outcome[seen]
+    if not (FEW < len(np.unique(outcome)) < 0.75 * len(outcome) and x.shape[1]):
+        return []
+    first, group = np.unique(outcome, return_index=True, return_inverse=True)[1:]
+    later = np.flatnonzero(first[group] != np.arange(len(outcome)))
+    some = later[:: len(later) // 1000 + 1]
+    pairs = (some, first[group[some]])
+    rows, earlier = (np.nan_to_num(x[own if seen is None else seen[own]]) for own in pairs)
+    by_chance = (rows == np.roll(earlier, len(some) // 2, 0)).all(1).mean()
+    same = (rows == earlier).all(1).mean()
+    if same < 0.9 or by_chance > 0.02:
+        return []
+    return [
+        f"About {same * len(later) / len(outcome):.0%} of the rows repeat another row's covariates "
+        "and outcome. If they are copies, the interval is too narrow: remove them, or name the "
+        "column that marks a unit as the cluster."
+    ]
 
 
-def _squared_correlation(values: np.ndarray, target: np.ndarray) -> float:
-    present = ~np.isnan(values)
-    if present.sum() < max(10, len(values) / 2):
-        return 0.0
-    a, b = (part - part.mean() for part in (values[present].astype(np.float64), target[present]))
-    scale = (a @ a) * (b @ b)
-    return float((a @ b) ** 2 / scale) if scale > 0 else 0.0
+def count_notes(sample: Sample, encoder: Encoder, weights: Column) -> list[str]:
+    """A warning for whole weights that are named like counts, or whose rows look collapsed."""
+    values = sample.weights
+    if values is None or (values % 1).any() or values.max() <= 1:
+        return []
+    if not (named_like(_COUNT, weights) or _collapsed(sample, encoder)):
+        return []
+    return [
+        f"The weights {weights.name!r} look like counts of rows, but are used as sampling weights: "
+        f"the interval is that of {len(values):,} rows, not {values.sum():,.0f}. If each row "
+        f"stands for that many identical ones, set {setting('frequencies', weights.name)} in "
+        "place of weights."
+    ]
+
+
+def _collapsed(sample: Sample, encoder: Encoder) -> bool:
+    """Whether no two rows are alike, though their columns have so few values that some would be."""
+    rows = some_rows(len(sample.outcome))
+    blocks = [sample.treatment[rows], sample.outcome[rows]]
+    blocks += [] if sample.groups is None else list(sample.groups[rows].T)
+    places = zip(encoder.codings, encoder.slices, strict=True)
+    blocks += [sample.x[rows, place] for coding, place in places if not coding.counts]
+    alike, columns = len(rows) * (len(rows) - 1) / 2, []  # the pairs that chance would make alike
+    for block in blocks:
+        columns.append(pd.util.hash_pandas_object(pd.DataFrame(block), index=False))
+        alike *= np.square(columns[-1].value_counts(normalize=True)).sum()
+        if alike < 1:
+            return False
+    return not pd.concat(columns, axis=1, ignore_index=True).duplicated().any()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +20,8 @@ class Design:
 
     Attributes:
         index: The table's own index, for the rows that were kept.
-        kept: The positions of those rows in the table, (N,), int64.
+        kept: The positions of those rows in the table, (N,), int64. With frequencies, a row
+            is here and in `index` as often as it counts.
         treatment: The treatment column's name.
         outcome: The outcome column's name.
         arms: The user's labels as plain str, int, float or bool; the control comes first.
@@ -28,11 +29,17 @@ class Design:
         event: For a yes/no outcome that was not given as 0 and 1, the label that counts as 1.
         encoder: Turns rows into `sample.x`. `encoder.covariates` names the columns used, and
             `encoder.features` the columns of `sample.x`.
-        rows_read: The number of rows in the table.
+        rows_read: The number of rows kept and left out. With frequencies, each counts that often,
+            and one with a frequency of 0 once, as left out.
         rows_left_out: Reason → number of rows.
         columns_left_out: Column → reason.
         subgroups: Each kept row's subgroup, as a categorical with the column's name.
         warnings: What the user should know about the table.
+        default_covariates: Whether the covariates are all that the table also held, rather than
+            named by the user or given as a table of their own.
+        exclude: The names and patterns of columns that the user excluded.
+        grouped: The covariate of each column of `sample.groups`.
+        frequencies: The name of the column of counts, if there is one.
     """
 
     sample: Sample
@@ -49,3 +56,7 @@ class Design:
     columns_left_out: dict[str, str]
     subgroups: pd.Series | None
     warnings: list[str]
+    default_covariates: bool = False
+    exclude: list[str] = field(default_factory=list)
+    grouped: list[str] = field(default_factory=list)
+    frequencies: str | None = None

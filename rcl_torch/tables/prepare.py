@@ -4,25 +4,29 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from rcl_torch.errors import InputError
+from rcl_torch.errors import InputError, unknown
 from rcl_torch.tables.columns import roles
 from rcl_torch.tables.columns.arms import find_arms, missing_words
-from rcl_torch.tables.columns.covariates import judge
+from rcl_torch.tables.columns.covariates import Verdict, judge
 from rcl_torch.tables.columns.encoding import Encoder
 from rcl_torch.tables.columns.limits import Limits
-from rcl_torch.tables.columns.lookup import Table, is_vector
-from rcl_torch.tables.columns.quality import missing_notes, repeat_notes
-from rcl_torch.tables.copies import copy_warnings
+from rcl_torch.tables.columns.lookup import Table, as_labels, column_name
+from rcl_torch.tables.columns.quality import missing_notes
+from rcl_torch.tables.columns.selection import select
+from rcl_torch.tables.copies import count_notes, repeat_notes, treatment_copy_notes
 from rcl_torch.tables.design import Design
-from rcl_torch.tables.reading.cells import NOTES, listing, setting
+from rcl_torch.tables.memory import enough_memory
 from rcl_torch.tables.reading.values import Column
+from rcl_torch.tables.rows import Rows, choose_rows
 from rcl_torch.tables.sample import Sample
 
+_MISSING_OUTCOMES = ("adjust", "drop")
 
+
+@enough_memory("encoding the table")
 def prepare(
-    frame: pd.DataFrame | np.ndarray,
+    frame: Any,
     treatment: Any,
     outcome: Any,
     covariates: Iterable[Any] | None = None,
@@ -40,16 +44,22 @@ def prepare(
 ) -> Design:
     """Check and encode a table, which is left unchanged.
 
-    `treatment`, `outcome`, `weights`, `cluster` and `subgroup` are each a column's name, or one
-    value for each row.
+    `treatment`, `outcome`, `weights`, `cluster`, `subgroup` and `frequencies` are each a column's
+    name, or one value for each row. The treatment may also be several one-hot columns.
 
     Args:
-        frame: A DataFrame, or a 2-D array whose columns are called x0, x1, …
+        frame: A pandas, polars or Arrow table; or a 2-D array, tensor or sparse matrix, whose
+            columns are called x0, x1, …
         covariates: The columns to adjust for. None is all but the treatment, the outcome, the
-            weights, the cluster, those in `exclude`, and those that look like identifiers.
+            weights, the cluster, the frequencies, and those that look like identifiers.
         control: The label of the arm that the others are compared with.
         categorical: Columns whose numbers or dates are labels.
+        exclude: Names, or patterns with * and ?, of columns that are no covariates.
+        reserved: Columns that hold predictions, and so are no default covariates.
+        frequencies: How many identical rows each row stands for. The design has them all.
+        missing_outcomes: "adjust" keeps the rows without an outcome, and "drop" leaves them out.
 
+    >>> import pandas as pd
     >>> frame = pd.DataFrame(
     ...     {"drug": ["a", "placebo", "a", None], "bp": [1, 2, 4, 3], "age": [50, None, 60, 70]}
     ... )
@@ -57,147 +67,108 @@ def prepare(
     >>> design.arms, design.encoder.features, design.rows_left_out
     (['placebo', 'a'], ['age', 'age (missing)'], {'missing treatment': 1})
     """
-    given = {"treatment": treatment, "outcome": outcome}
+    if not (isinstance(missing_outcomes, str) and missing_outcomes in _MISSING_OUTCOMES):
+        raise unknown("value of missing_outcomes", missing_outcomes, _MISSING_OUTCOMES)
     optional = {"weights": weights, "cluster": cluster, "subgroup": subgroup}
-    given |= {role: value for role, value in optional.items() if value is not None}
-    table = Table(frame, given.values())
+    given = {"treatment": treatment, "outcome": outcome}
+    given |= {k: v for k, v in (optional | {"frequencies": frequencies}).items() if v is not None}
+    table = Table(frame, given.values(), limits.max_memory_gb)
     if not len(table.frame):
         raise InputError("The table has no rows. Check the file, or the filter that made it.")
-    series = {role: table.vector(value, role) for role, value in given.items()}
-    taken = _taken_columns(given, series)
+    patterns = [column_name(label) for label in as_labels(exclude, "excluded column")]
+    selection = select(table, given, covariates, patterns, reserved)
     labelled = table.find_all(categorical, "categorical column")
-    excluded = table.find_all(exclude, "column") + table.find_all(reserved, "column")
-    if covariates is None:
-        names = [name for name in table.names if name not in taken and name not in excluded]
-        namesakes = {
-            name: f"shares its name with the {role}"
-            for name, role in taken.items()
-            if name in table.names and not table.column(name).equals(series[role])
-        }
-    else:
-        names, namesakes = _chosen_covariates(table, covariates, taken), {}
-
-    whole = {role: Column(series[role]) for role in ("treatment", "outcome")}
-    words = {
-        "treatment": missing_words(whole["treatment"], control),
-        "outcome": roles.missing_outcome_words(whole["outcome"]),
+    series = {
+        role: table.as_typed(values) if role in ("treatment", "subgroup") else values
+        for role, values in selection.roles.items()
     }
-    kept, rows_left_out, row_notes = _complete_rows(whole, words)
-    rows = kept if rows_left_out else slice(None)
-    columns = {role: Column(values.iloc[rows]) for role, values in series.items()}
+
+    no_outcome = roles.missing_outcome_words(Column(series["outcome"]))
+    required = {"treatment": missing_words(Column(series["treatment"]), control)}
+    required |= {"outcome": no_outcome} if missing_outcomes == "drop" else {}
+    required |= {"cluster": roles.NO_CLUSTER} if cluster is not None else {}
+    rows = choose_rows(series, required, len(selection.covariates), limits)
+    used = rows.kept if rows.left_out or frequencies is not None else slice(None)
+    columns = {role: Column(values.iloc[used]) for role, values in series.items()}
     treatment, outcome = columns["treatment"].name, columns["outcome"].name
     arms = find_arms(
-        columns["treatment"], words["treatment"], control, treatment in labelled, limits
+        columns["treatment"], required["treatment"], control, treatment in labelled, limits
     )
-    y = roles.read_outcome(columns["outcome"])
     if weights is not None:
         weights = roles.read_weights(columns["weights"], arms.codes, arms.labels)
+    y = roles.read_outcome(columns["outcome"], no_outcome, arms, weights)
     clusters = None if cluster is None else roles.read_clusters(columns["cluster"])
     subgroups = None if subgroup is None else roles.read_subgroups(columns["subgroup"], limits)
 
     verdicts = {
-        name: judge(
-            Column(table.column(name).iloc[rows]),
-            chosen=covariates is not None or name in labelled,
-            categorical=name in labelled,
-            rows_read=len(table.frame),
-            limits=limits,
-        )
-        for name in names
+        name: _verdict(table, name, rows, covariates is not None, name in labelled, limits)
+        for name in selection.covariates
     }
     encoder = Encoder([verdict.coding for verdict in verdicts.values() if verdict.coding])
-    limits.check_memory(len(kept), {c.name: len(c.features) for c in encoder.codings})
+    groups = {name: v.groups for name, v in verdicts.items() if v.groups is not None}
+    limits.check_memory(len(rows.kept), {c.name: len(c.features) for c in encoder.codings})
     sample = Sample(
-        x=encoder.transform(table.frame, rows),
+        x=encoder.transform(table.frame, used),
         treatment=arms.codes,
         outcome=y.values,
         n_arms=len(arms.labels),
         binary=bool(((y.values == 0) | (y.values == 1)).all()),
         weights=weights,
         clusters=clusters,
+        observed=y.observed,
+        groups=np.column_stack(list(groups.values())) if groups else None,
     )
 
-    notes = [*table.frame.attrs.get(NOTES, ()), *row_notes, *arms.notes, *y.notes]
+    notes = [*table.notes, *rows.notes, *arms.notes, *y.notes]
     notes += [note for verdict in verdicts.values() for note in verdict.notes]
     notes += missing_notes({name: verdict.missing for name, verdict in verdicts.items()})
-    notes += copy_warnings(sample, encoder, treatment, outcome)
-    if clusters is None:
-        notes += repeat_notes(sample.x, sample.outcome)
+    notes += treatment_copy_notes(sample, encoder, list(groups), treatment)
+    if frequencies is None:
+        notes += repeat_notes(sample) if clusters is None else []
+        notes += count_notes(sample, encoder, columns["weights"]) if weights is not None else []
     if not encoder.codings:
+        but = "" if clusters is None else " beyond the clusters"
         notes.append(
-            "No covariate is used, so nothing is adjusted for. The estimate is causal only if the "
-            "treatment was randomised; otherwise add what affects both treatment and outcome."
+            f"No covariate is used, so nothing is adjusted for{but}. The estimate is causal only "
+            "if the treatment was randomised; otherwise add what affects both treatment and "
+            "outcome."
         )
+    reasons = {name: verdict.reason for name, verdict in verdicts.items() if verdict.reason}
     return Design(
         sample=sample,
-        index=table.frame.index[rows],
-        kept=kept,
+        index=table.frame.index[used],
+        kept=rows.kept,
         treatment=treatment,
         outcome=outcome,
         arms=arms.labels,
         control_note=arms.control_note,
         event=y.event,
         encoder=encoder,
-        rows_read=len(table.frame),
-        rows_left_out=rows_left_out,
-        columns_left_out=namesakes | {name: v.reason for name, v in verdicts.items() if v.reason},
+        rows_read=rows.read,
+        rows_left_out=rows.left_out,
+        columns_left_out=selection.left_out | reasons,
         subgroups=subgroups,
         warnings=notes,
+        default_covariates=selection.default,
+        exclude=patterns,
+        grouped=list(groups),
+        frequencies=None if frequencies is None else columns["frequencies"].name,
     )
 
 
-def _taken_columns(given: dict[str, Any], series: dict[str, pd.Series]) -> dict[str, str]:
-    """Column → the role that keeps it from being a default covariate.
+def _verdict(
+    table: Table, name: str, rows: Rows, named: bool, categorical: bool, limits: Limits
+) -> Verdict:
+    """Judge a covariate. An identifier shows only before counted rows are repeated."""
 
-    A Series takes the column whose name it bears, from which it was most likely made.
-    """
-    taken: dict[str, str] = {}
-    for role, value in given.items():
-        name = str(series[role].name)
-        if is_vector(value) and getattr(value, "name", None) is None:
-            continue
-        if taken.get(name) in ("treatment", "outcome") and not is_vector(value):
-            raise InputError(
-                f"Column {name!r} is given as both the {taken[name]} and the {role}. Name a "
-                "different column for each."
-            )
-        if role != "subgroup":
-            taken.setdefault(name, role)
-    return taken
+    def of(positions: np.ndarray | slice) -> Verdict:
+        return judge(
+            Column(table.column(name).iloc[positions]),
+            chosen=named or categorical,
+            categorical=categorical,
+            rows_read=len(table.frame),
+            limits=limits,
+        )
 
-
-def _chosen_covariates(table: Table, covariates: Any, taken: dict[str, str]) -> list[str]:
-    names = table.find_all(covariates, "covariate")
-    for name in names:
-        if taken.get(name) in ("treatment", "outcome"):
-            raise InputError(
-                f"Column {name!r} is the {taken[name]}, so it cannot also be a covariate. Take it "
-                "out of the covariates."
-            )
-    return names
-
-
-def _complete_rows(
-    columns: dict[str, Column], words: dict[str, frozenset[str]]
-) -> tuple[np.ndarray, dict[str, int], list[str]]:
-    """The rows with both a treatment and an outcome, the counts of the others, and warnings."""
-    total = len(columns["treatment"].series)
-    keep = np.ones(total, dtype=bool)
-    counts, notes = {}, []
-    for role, column in columns.items():
-        lost = column.rows_with(words[role]) & keep
-        keep &= ~lost
-        if not lost.any():
-            continue
-        count = counts[f"missing {role}"] = int(lost.sum())
-        note = f"{count:,} of {total:,} rows lack the {role} {column.name!r} and are left out."
-        if spellings := column.spellings(words[role]):
-            note += f" That includes those with {listing(spellings)}."
-            if role == "treatment":
-                note += f" If that is an arm, rename it or set {setting('control', spellings[0])}."
-        if not keep.any():
-            raise InputError(f"{note} No row remains: check that it is the column you mean.")
-        if role == "treatment" and spellings and len(set(column.keys) - words[role]) < 2:
-            raise InputError(f"Only one arm remains. {note}")
-        notes.append(f"{note} If they differ from the rest, the estimate may be biased.")
-    return np.flatnonzero(keep), counts, notes
+    verdict = of(rows.distinct if rows.left_out else slice(None))
+    return of(rows.kept) if verdict.coding and len(rows.kept) > len(rows.distinct) else verdict

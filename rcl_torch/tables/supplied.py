@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.errors import InputError, unknown
+from rcl_torch.tables.columns.arms import meaning
+from rcl_torch.tables.columns.frames import native
 from rcl_torch.tables.columns.lookup import Table
 from rcl_torch.tables.design import Design
 
@@ -29,8 +31,8 @@ def read_given(frame: Any, design: Design, given: Any, role: str) -> np.ndarray:
         role: "propensity" or "outcome_pred".
     """
     table, arms = Table(frame), design.arms
-    if hasattr(given, "detach"):
-        given = given.detach().cpu().numpy()
+    if not isinstance(given, pd.DataFrame) and np.ndim(given := native(given)) == 2:
+        given = table.vector(given, role) if np.shape(given)[1] == 1 else given
     if isinstance(given, list) and len(columns_named(given)) == len(given):
         given = _in_order(given, arms, role)
     elif not isinstance(given, Mapping | pd.DataFrame) and np.ndim(given) == 2:
@@ -71,6 +73,7 @@ def _keys_by_arm(keys: list[Any], arms: list[Any], role: str) -> list[Any]:
     found = []
     for arm in arms:
         matches = [key for key in keys if key == arm or str(key) == str(arm)]
+        matches = matches or [key for key in keys if meaning(key) == meaning(arm)]
         if len(matches) != 1:
             raise InputError(
                 f"{role} needs exactly one entry for the arm {arm!r}; it has {keys}. "
@@ -85,12 +88,12 @@ def _keys_by_arm(keys: list[Any], arms: list[Any], role: str) -> list[Any]:
 
 def _column(table: Table, design: Design, given: Any, role: str) -> np.ndarray:
     if isinstance(given, Real):
-        given = np.full(design.rows_read, float(given))
+        given = np.full(len(table.frame), float(given))
     series = table.vector(given, role).iloc[design.kept]
     values = pd.to_numeric(series, errors="coerce").to_numpy(np.float64, na_value=np.nan)
     for row in np.flatnonzero(~np.isfinite(values)):
         raise InputError(
             f"{role} is {series.iloc[row]} in row {series.index[row]}. Give a finite number for "
-            "every row that has a treatment and an outcome."
+            "every row that the study uses."
         )
     return values

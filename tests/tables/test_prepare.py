@@ -42,6 +42,11 @@ def encoded(values, **options):
         (["aspirin", "None"], ["None", "aspirin"]),
         ([20, "none", 5], ["none", 5, 20]),
         (["0", "1", "None"], ["0", "1"]),
+        (["Mens E-Mail", "No E-Mail"], ["No E-Mail", "Mens E-Mail"]),
+        (["coupon", "withoutCoupon"], ["withoutCoupon", "coupon"]),
+        (["aspirin", "Placebo (saline)"], ["Placebo (saline)", "aspirin"]),
+        (["non-steroidal", "placebo"], ["placebo", "non-steroidal"]),
+        (["$1,000", "$0", "$500"], ["$0", "$500", "$1,000"]),
         (["coached", "control_group", "NA"], ["control_group", "coached"]),
         (pd.Categorical(["lo", "hi", "no"] * 40, ["x", "lo", "no", "hi"]), ["no", "lo", "hi"]),
     ],
@@ -54,7 +59,9 @@ def test_a_plain_control_comes_first_without_a_note(values, arms):
     assert [design.arms[i] for i in design.sample.treatment] == frame.t.iloc[design.kept].tolist()
 
 
-@pytest.mark.parametrize("values", [["b", "a"], [2, 1], ["placebo", "none", "drug"]])
+@pytest.mark.parametrize(
+    "values", [["b", "a"], [2, 1], ["placebo", "none", "drug"], ["a", "no_answer"], ["No_2", "A"]]
+)
 def test_a_guessed_control_is_announced(values):
     design = prepare(table(t=values), "t", "y")
     assert design.control_note.startswith(f"{design.arms[0]!r} was taken as the control")
@@ -218,22 +225,17 @@ def test_identifiers_and_constants_are_left_out_but_measurements_are_not():
     assert prepare(frame, "t", "y", ["order", "wave"]).encoder.covariates == ["order"]
 
 
-def test_copies_of_the_treatment_or_outcome_are_warned_about():
+def test_copies_of_the_treatment_are_warned_about():
     frame = table(group=["a", "b"], site=["p", "q", "r"])
     rng = np.random.default_rng(1)
     frame["dose"] = frame.t * rng.lognormal(size=N)
     frame["dosed_on"] = frame.age.where(frame.t == 1)
-    frame["y_cm"] = 100 * frame.y + 3
     frame["baseline"] = frame.y + rng.normal(0, 0.5, N)
     frame["confounder"] = frame.t + rng.normal(0, 0.5, N)
     found = [warning.split(":")[0] for warning in prepare(frame, "t", "y").warnings]
     assert found[0].startswith("Much is missing in 'dosed_on'")
     assert found[1:] == [
-        *(
-            f"Covariate {c!r} all but copies the treatment 't'"
-            for c in ("group", "dose", "dosed_on")
-        ),
-        "Covariate 'y_cm' all but copies the outcome 'y'",
+        f"Covariate {c!r} all but copies the treatment 't'" for c in ("group", "dose", "dosed_on")
     ]
 
 
@@ -273,7 +275,7 @@ def test_a_saved_encoder_encodes_new_rows_alike():
         ({}, {"outcome": "agee"}, "Did you mean 'age'"),
         ({}, {"outcome": "t"}, "both the treatment and the outcome"),
         ({}, {"covariates": ["age", "y"]}, "'y' is the outcome"),
-        ({}, {"outcome": np.ones((N, 1))}, r"shape \(120, 1\)"),
+        ({}, {"outcome": np.ones((N, 1, 1))}, r"shape \(120, 1, 1\)"),
         ({}, {"outcome": np.ones(N - 1)}, r"shape \(119,\)"),
         ({}, {"outcome": table().y[::-1]}, "index of the outcome differs"),
         ({"t": ["drug", "placebo"]}, {"control": "plcebo"}, "Did you mean 'placebo'"),

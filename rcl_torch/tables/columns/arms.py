@@ -8,16 +8,23 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.errors import InputError, unknown
-from rcl_torch.tables.columns.limits import Limits, raising
+from rcl_torch.tables.columns.limits import Limits
+from rcl_torch.tables.memory import raising
 from rcl_torch.tables.reading.cells import MISSING, NO, VAGUE, YES, key, listing, locate, setting
-from rcl_torch.tables.reading.numerals import BARE, is_number
+from rcl_torch.tables.reading.numerals import BARE, is_number, with_unit
 from rcl_torch.tables.reading.values import Column, Labels
 
 _CONTROL = re.compile(
     r"0( ?(mg|g|ml|%))?|false|no|none|nothing|off|control|controls|ctrl|ctl|placebo|sham|vehicle"
     r"|untreated|unexposed|baseline|reference|comparison|holdout|wait ?list|usual care"
     r"|standard( of)? care|treatment as usual|(no|not|non) ?(treatment|treated|exposed|drug)"
-    r"|no intervention"
+    r"|no intervention|[$€£¥₹] ?0|0 ?[$€£¥₹]"
+)
+# These count only where no label is as plain as the above: "No E-Mail", "placebo (saline)".
+_LIKELY_CONTROL = re.compile(
+    r"(no|not|non|never|without) "
+    r"(?!data|answer|response|info|record|known|stated|reported|specified|applicable|available)"
+    r"[^\W\d].*|(control|placebo|sham|hold ?out)\b.*"
 )
 
 
@@ -128,21 +135,27 @@ def _plain_controls(values: list[Any]) -> list[int]:
     keys = [key(value) for value in values]
     if len(keys) == 2 and sum(k in NO for k in keys) == sum(k in YES for k in keys) == 1:
         return [int(keys[1] in NO)]
-    names = [re.sub(r" (group|arm)$", "", re.sub(r"(?<=\w)[_-]", " ", k)) for k in keys]
-    return [i for i, name in enumerate(names) if _CONTROL.fullmatch(name)]
+    spaced = (key(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=\w)[_-]", " ", str(v))) for v in values)
+    names = [re.sub(r" (group|arm)$", "", name) for name in spaced]
+    plain = [
+        i for i, name in enumerate(names) if _CONTROL.fullmatch(name) or _CONTROL.fullmatch(keys[i])
+    ]
+    return plain or [i for i, name in enumerate(names) if _LIKELY_CONTROL.fullmatch(name)]
 
 
 def _find_control(values: list[Any], control: Any) -> int:
     """The control's position: by its spelling, else by its meaning, as 0 finds False and "00"."""
-    for meaning in (key, _meaning):
-        found = [i for i, value in enumerate(values) if meaning(value) == meaning(control)]
+    for sense in (key, meaning):
+        found = [i for i, value in enumerate(values) if sense(value) == sense(control)]
         if len(found) == 1:
             return found[0]
     raise unknown("control arm", control, values)
 
 
-def _meaning(value: Any) -> float | str:
+def meaning(value: Any) -> float | str:
+    """What labels have in common that are one number, such as "5%" and 0.05, or "no" and 0."""
     text = key(value)
     if text in YES | NO:
         return float(text in YES)
-    return float(text) if BARE["."].fullmatch(text) else text
+    number = float(text) if BARE["."].fullmatch(text) else with_unit(text)
+    return text if number is None else number

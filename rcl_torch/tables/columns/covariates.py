@@ -7,22 +7,32 @@ import pandas as pd
 
 from rcl_torch.errors import InputError
 from rcl_torch.tables.columns import quality
+from rcl_torch.tables.columns.calendar import calendar_parts
 from rcl_torch.tables.columns.encoding import Coding
-from rcl_torch.tables.columns.limits import Limits, raising
+from rcl_torch.tables.columns.limits import COVARIATE_LEVELS, Limits, check_levels
 from rcl_torch.tables.columns.quality import COUNTER, FEW, IDENTIFIER, named_like
 from rcl_torch.tables.columns.ranks import rank_knots
 from rcl_torch.tables.reading.cells import setting
 from rcl_torch.tables.reading.values import Column
 
+_GROUPED_LEVELS = 20  # above this, models learn a level's effect only in part
+_ONE_HOT_LEVELS = 100
+
 
 @dataclass(frozen=True)
 class Verdict:
-    """A column's coding, or else the reason to leave it out. `missing` is the imputed share."""
+    """A column's coding, or else the reason to leave it out.
+
+    Attributes:
+        missing: The share of the rows in which it is imputed.
+        groups: Each row's level, from 0, for a category with many. The missing form the last.
+    """
 
     coding: Coding | None = None
     reason: str = ""
     notes: list[str] = field(default_factory=list)
     missing: float = 0.0
+    groups: np.ndarray | None = None
 
 
 def judge(
@@ -59,7 +69,8 @@ def judge(
     narrow = values.dtype != np.float32 and abs(median) > 1e4 * (third - first or high - low) > 0
     offset = median if narrow else 0.0
     knots = rank_knots(ordered - offset)
-    coding = Coding(column.name, column.kind, [], offset, bool(missing.any()), knots)
+    calendar = calendar_parts(column) if column.kind == "date" else []
+    coding = Coding(column.name, column.kind, [], offset, bool(missing.any()), knots, calendar)
     return Verdict(coding, notes=notes, missing=float(missing.mean()))
 
 
@@ -73,15 +84,6 @@ def _by_its_values(column: Column, reason: str) -> Verdict:
     return Verdict(reason=reason, notes=[] if words or named_like(COUNTER, column) else [note])
 
 
-def check_levels(name: str, count: int, limits: Limits, remedy: str) -> None:
-    """Raise if a column has too many levels."""
-    if count > limits.max_levels:
-        raise InputError(
-            f"Column {name!r} has {count:,} levels, and the limit is {limits.max_levels:,}. "
-            f"{remedy}, or {raising('max_levels', count)}."
-        )
-
-
 def _judge_category(column: Column, chosen: bool, limits: Limits) -> Verdict:
     if not chosen and _mostly_distinct(column):
         return _by_its_values(column, "looks like an identifier or free text")
@@ -90,9 +92,14 @@ def _judge_category(column: Column, chosen: bool, limits: Limits) -> Verdict:
     if len(labels.values) + missing < 2:
         return Verdict(reason="constant" if labels.values else "empty")
     remedy = "Merge the rare ones, leave it out of the covariates"
-    check_levels(column.name, len(labels.values), limits, remedy)
-    coding = Coding(column.name, "category", labels.values, indicator=missing)
-    return Verdict(coding, notes=labels.notes + quality.sparse_notes(column.name, labels.codes))
+    check_levels(column.name, len(labels.values), limits.max_levels or COVARIATE_LEVELS, remedy)
+    count = len(labels.values) + missing
+    groups = labels.codes.astype(np.int64) % count
+    if count > _ONE_HOT_LEVELS:
+        coding = Coding(column.name, "category", labels.values, counts=np.bincount(groups).tolist())
+    else:
+        coding = Coding(column.name, "category", labels.values, indicator=missing)
+    return Verdict(coding, notes=labels.notes, groups=groups if count > _GROUPED_LEVELS else None)
 
 
 def _mostly_distinct(column: Column) -> bool:

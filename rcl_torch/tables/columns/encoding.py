@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Self, get_args
 
 import numpy as np
-import pandas as pd
 
 from rcl_torch.errors import InputError, RCLWarning
+from rcl_torch.tables.columns.calendar import calendar_values, local_days
 from rcl_torch.tables.columns.lookup import Table
 from rcl_torch.tables.reading.cells import key, listing, locate, spread
 from rcl_torch.tables.reading.values import Column, Kind
@@ -22,6 +22,9 @@ class Coding:
         offset: What is subtracted from a number, so that float32 keeps its variation.
         indicator: Whether a last column marks the rows in which the covariate is missing.
         knots: Values, less the offset, and their normal scores, if a second column holds ranks.
+        calendar: The weekdays, and the waves of season and hour, that follow a date's number.
+        counts: The study's rows in each level, and last those without one, if there are too many
+            levels for a column each. The only column is then the logarithm of the count.
     """
 
     name: str
@@ -30,11 +33,16 @@ class Coding:
     offset: float = 0.0
     indicator: bool = False
     knots: list[list[float]] = field(default_factory=list)
+    calendar: list[str] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
 
     @property
     def features(self) -> list[str]:
         """The names of the columns."""
+        if self.counts:
+            return [f"{self.name} (log count)"]
         names = [self.name, f"{self.name} (rank)"] if self.knots else [self.name]
+        names += [f"{self.name} ({part})" for part in self.calendar]
         if self.kind == "category":
             names = [f"{self.name} = {level}" for level in self.levels[self._skipped :]]
         return [*names, f"{self.name} (missing)"] if self.indicator else names
@@ -45,7 +53,11 @@ class Coding:
 
     def write(self, column: Column, out: np.ndarray) -> None:
         """Fill `out`, which holds zeros and has a column for each feature."""
-        if self.kind == "category":
+        if self.counts:
+            codes = self._codes(column)
+            missing = (codes < 0) & (len(self.counts) == len(self.levels))
+            out[:, 0] = np.where(missing, np.nan, np.log(self.counts)[codes])
+        elif self.kind == "category":
             codes = self._codes(column)
             missing = codes < 0
             rows = np.flatnonzero(codes >= self._skipped)
@@ -58,6 +70,10 @@ class Coding:
             out[:, 0] = values
             if self.knots:
                 out[:, 1] = np.interp(values, self.knots[0], self.knots[1])
+            if self.calendar:
+                parts = calendar_values(self.calendar, local_days(column))
+                for place, part in enumerate(parts, 1 + bool(self.knots)):
+                    out[:, place] = part
         if self.indicator:
             out[:, -1] = missing
         elif missing.any():
@@ -115,9 +131,7 @@ class Encoder:
         ends = np.cumsum([0, *(len(coding.features) for coding in self.codings)]).tolist()
         return list(map(slice, ends, ends[1:]))
 
-    def transform(
-        self, frame: pd.DataFrame | np.ndarray, rows: np.ndarray | slice = slice(None)
-    ) -> np.ndarray:
+    def transform(self, frame: Any, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The `rows` of `frame` as (N, features), float32, C order; NaN for missing numbers."""
         table = Table(frame)
         if lacking := [name for name in self.covariates if not table.has(name)]:

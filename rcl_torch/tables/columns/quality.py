@@ -12,16 +12,24 @@ COUNTER = re.compile(r"(.* )?(no|nr|num|number|key|code)|[a-z]{1,8}id|index|row|
 _GROUP = re.compile(
     r"(.* )?(code|zip|zipcode|postcode|site|hospital|clinic|cent(re|er)|store|region|county)"
 )
-_ORDINARY = re.compile(r".*(paid|aid|bid|acid|lipid|fluid|solid|liquid|oid)")
+_JOINED_ID = re.compile(r"(.* )?[a-z]+id( ?\d+)?")  # schoolid: enough to warn, not to leave out
+_ORDINARY = re.compile(
+    r".*(paid|medicaid|bid|acid|lipid|fluid|solid|liquid|oid|covid|valid|hybrid|rapid|humid)"
+    r"( ?\d+)?|(.* )?(aid|finaid|kid|mid|grid|arid|did|said|laid|rigid)( ?\d+)?"
+)
 _MISSING_CODES = (-99, -999, -9999, -99999, 999, 9999, 99999, 999999, 9999999)
 FEW = 20  # so many values can all differ by chance
 _MUCH_MISSING = 0.2
-_ROWS_FOR_A_LEVEL = 20
+
+
+def words_of(name: str) -> str:
+    """A column's name as lower-case words between spaces."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).strip().lower()
 
 
 def named_like(pattern: re.Pattern[str], column: Column) -> bool:
     """Whether the words of the column's name fit `pattern`."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", column.name).strip().lower()
+    words = words_of(column.name)
     return bool(pattern.fullmatch(words)) and not _ORDINARY.fullmatch(words)
 
 
@@ -32,7 +40,7 @@ def label_notes(
     name, categorical = column.name, setting("categorical", [column.name])
     if (ordered % 1).any() or np.count_nonzero(np.diff(ordered)) < 2:
         return []
-    if not chosen and named_like(IDENTIFIER, column):
+    if not chosen and (named_like(IDENTIFIER, column) or named_like(_JOINED_ID, column)):
         return [
             f"Column {name!r} is named like an identifier but is used as an amount. If it marks "
             f"the rows of one unit, set {setting('cluster', name)}; if it names groups to adjust "
@@ -95,37 +103,4 @@ def missing_notes(missing: dict[str, float]) -> list[str]:
         f"Much is missing in {shown}{f' and {len(often) - 5} more' if often[5:] else ''}. A row is "
         "not adjusted for a confounder that it lacks, and the interval does not show that bias. "
         "Compare with a run on the complete rows."
-    ]
-
-
-def sparse_notes(name: str, codes: np.ndarray) -> list[str]:
-    """A warning for a category in which most rows have a level that is too rare to learn."""
-    sizes = np.bincount(codes[codes >= 0])
-    rare = sizes[sizes < _ROWS_FOR_A_LEVEL].sum() / len(codes)
-    if len(sizes) <= FEW or rare <= 0.5:
-        return []
-    return [
-        f"In column {name!r}, {rare:.0%} of rows have a level with under {_ROWS_FOR_A_LEVEL} rows. "
-        "Such levels are only partly adjusted for, and the interval does not show that bias. "
-        "Merge them, or add covariates that describe them. If they mark the rows of one unit, "
-        f"set {setting('cluster', name)}."
-    ]
-
-
-def repeat_notes(x: np.ndarray, outcome: np.ndarray) -> list[str]:
-    """A warning if many rows repeat others, as after a faulty join, where chance would not."""
-    if not (FEW < len(np.unique(outcome)) < 0.75 * len(outcome) and x.shape[1]):
-        return []
-    first, group = np.unique(outcome, return_index=True, return_inverse=True)[1:]
-    later = np.flatnonzero(first[group] != np.arange(len(outcome)))
-    some = later[:: len(later) // 1000 + 1]
-    rows, earlier = (np.nan_to_num(x[own]) for own in (some, first[group[some]]))
-    by_chance = (rows == np.roll(earlier, len(some) // 2, 0)).all(1).mean()
-    same = (rows == earlier).all(1).mean()
-    if same < 0.9 or by_chance > 0.02:
-        return []
-    return [
-        f"About {same * len(later) / len(outcome):.0%} of the rows repeat another row's covariates "
-        "and outcome. If they are copies, the interval is too narrow: remove them, or name the "
-        "column that marks a unit as the cluster."
     ]

@@ -6,21 +6,26 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.errors import InputError
-from rcl_torch.tables.columns.arms import in_category_order
-from rcl_torch.tables.columns.covariates import check_levels
-from rcl_torch.tables.columns.limits import Limits
+from rcl_torch.tables.columns.arms import Arms, in_category_order
+from rcl_torch.tables.columns.limits import SUBGROUP_LEVELS, Limits, check_levels
 from rcl_torch.tables.columns.quality import far_notes
 from rcl_torch.tables.reading.cells import MISSING, VAGUE, listing, locate, spread
 from rcl_torch.tables.reading.values import Column
 
+NO_CLUSTER = MISSING - {"na"}  # NA may be North America, or Namibia
+
 
 @dataclass(frozen=True)
 class Outcome:
-    """The outcome in float64, the label that counts as 1, and what the user should know."""
+    """The outcome in float64, the label that counts as 1, and what the user should know.
+
+    `observed` marks the rows that have an outcome, unless all do. The others hold 0.
+    """
 
     values: np.ndarray
     event: str | None
     notes: list[str]
+    observed: np.ndarray | None = None
 
 
 def missing_outcome_words(column: Column) -> frozenset[str]:
@@ -30,8 +35,30 @@ def missing_outcome_words(column: Column) -> frozenset[str]:
     return MISSING | VAGUE
 
 
-def read_outcome(column: Column) -> Outcome:
-    """An outcome column that has no missing rows left."""
+def read_outcome(
+    column: Column, missing: frozenset[str], arms: Arms, weights: np.ndarray | None
+) -> Outcome:
+    """The outcome, judged by the rows that have one. Every arm needs such rows."""
+    observed = ~column.rows_with(missing)
+    if observed.all():
+        return _complete_outcome(column)
+    seen = np.bincount(arms.codes, observed if weights is None else observed * weights)
+    if not seen.all():
+        raise InputError(
+            f"No row of arm {arms.labels[seen.argmin()]!r} has the outcome {column.name!r}"
+            f"{'' if weights is None else ' and a weight above 0'}, so that arm's mean cannot be "
+            "estimated. Check that it is the column you mean, or leave that arm's rows out."
+        )
+    known = _complete_outcome(Column(column.series[observed]))
+    values = np.zeros(len(observed))
+    values[observed] = known.values
+    notes = known.notes
+    if spellings := column.spellings(missing):
+        notes = [*notes, f"In the outcome {column.name!r}, {listing(spellings)} counts as missing."]
+    return Outcome(values, known.event, notes, observed)
+
+
+def _complete_outcome(column: Column) -> Outcome:
     name = column.name
     if column.kind == "date":
         raise InputError(
@@ -59,7 +86,7 @@ def _two_labels(column: Column) -> Outcome:
             f"The outcome {column.name!r} has {len(labels.values):,} labels "
             f"({listing(labels.values)}), but must hold numbers or two labels such as yes and no. "
             f"{locate(column.series, rarest)}. Correct that, or recode the labels as numbers; "
-            "for the codes behind Stata's labels, read the file with value_labels=False "
+            "for the codes behind a file's labels, read the file with value_labels=False "
             "(command line: data.value_labels=false)."
         )
     notes = labels.notes
@@ -96,11 +123,6 @@ def read_weights(column: Column, arms: np.ndarray, labels: list[object]) -> np.n
 
 def read_clusters(column: Column) -> np.ndarray:
     """Cluster codes in order of appearance. Letter case counts, as it does in many identifiers."""
-    if (missing := column.rows_with(MISSING - {"na"})).any():
-        raise InputError(
-            f"{locate(column.series, missing)}, but every row needs a cluster. Fill it in, or "
-            "leave those rows out."
-        )
     if column.numeric:
         column.numbers("number")  # refuses infinity
         codes = pd.factorize(column.series)[0]
@@ -124,7 +146,9 @@ def read_subgroups(column: Column, limits: Limits) -> pd.Series:
             f"The subgroup column {column.name!r} looks continuous: it has {count:,} distinct "
             "values. Group them into a few ranges, for instance with pandas.cut."
         )
-    check_levels(column.name, count, limits, "Merge them into a few subgroups")
+    check_levels(
+        column.name, count, limits.max_levels or SUBGROUP_LEVELS, "Merge them into a few subgroups"
+    )
     names = [*labels.values, "(missing)"] if (labels.codes < 0).any() else labels.values
     codes = spread(np.arange(count), labels.codes, count)
     groups = pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))

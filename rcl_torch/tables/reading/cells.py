@@ -24,6 +24,7 @@ YES = frozenset({"1", "true", "t", "yes", "y", "ja", "oui", "si", "sí", "wahr",
 NO = frozenset({"0", "false", "f", "no", "n", "nein", "non", "falsch", "faux"})
 
 NOTES = "rcl_torch.notes"  # the entry of DataFrame.attrs that says how a file was read
+TYPED = "rcl_torch.typed"  # and the one that holds column → [number, its text] for "5%" and "$5"
 
 _TYPOGRAPHY = str.maketrans(
     "０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060"
@@ -119,14 +120,14 @@ def setting(option: str, value: Any) -> str:
     categorical=['zip code'] (command line: "data.categorical=['zip code']")
     """
     listed = isinstance(value, list)
-    words = ",".join(map(_override, value if listed else [value]))
+    words = ",".join(map(override, value if listed else [value]))
     argument = f"data.{option}=[{words}]" if listed else f"data.{option}={words}"
     if listed or "'" in argument:
         argument = '"' + re.sub(r'([\\"$`])', r"\\\1", argument) + '"'
     return f"{option}={value!r} (command line: {argument})"
 
 
-def _override(value: Any) -> str:
+def override(value: Any) -> str:
     """A value in the grammar of Hydra's overrides."""
     if not isinstance(value, str):
         return str(value).lower()

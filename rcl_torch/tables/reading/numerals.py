@@ -63,6 +63,17 @@ def is_number(value: Any) -> bool:
     return any(not math.isnan(_read(value, mark)[0]) for mark in _MARKS)
 
 
+def with_unit(value: Any) -> float | None:
+    """The number in a text such as "5%" or "$5"; None for any other value.
+
+    >>> with_unit("5%"), with_unit("2,5 €"), with_unit("5")
+    (0.05, 2.5, None)
+    """
+    if not (isinstance(value, str) and re.search(_UNIT, value := value.upper())):
+        return None
+    return next((number for number, unit in (_read(value, m) for m in _MARKS) if unit), None)
+
+
 def parse_numbers(values: list[Any], mark: str) -> np.ndarray:
     """Plain values as float64. NaN for words, and for numbers in another unit than the rest.
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 from rcl_torch.errors import InputError, unknown, whole
 from rcl_torch.tables.reading import formats
-from rcl_torch.tables.reading.cells import MISSING, NOTES, VAGUE, key, locate, spread
+from rcl_torch.tables.reading.cells import MISSING, NOTES, TYPED, VAGUE, key, locate, spread
 from rcl_torch.tables.reading.dates import is_date, parse_dates
 from rcl_torch.tables.reading.decoding import to_utf8
 from rcl_torch.tables.reading.delimited import DELIMITERS, split
@@ -28,9 +28,11 @@ from rcl_torch.tables.reading.numerals import (
     is_number,
     parse_numbers,
     shown_mark,
+    with_unit,
 )
 from rcl_torch.tables.reading.values import Column
 
+_MOST_TYPED = 100
 _DECIMALS = {"point": ".", "comma": ","}
 _OPTIONS = {
     "text": {"encoding", "delimiter", "header_row"},
@@ -122,7 +124,22 @@ def read_table(
         result = _without_blanks(result)
     if notes:
         result.attrs[NOTES] = notes
+    spelled = zip(frame.columns, columns, converted, strict=True)
+    if texts := {str(name): pairs for name, c, new in spelled if (pairs := _typed(c, new))}:
+        result.attrs[TYPED] = texts
     return result
+
+
+def _typed(column: Column, numbers: pd.Series) -> list[list[Any]]:
+    """Each number with its text, if a few such as "5%" became numbers and may be arms."""
+    if not _is_text(column) or numbers.dtype.kind not in "if":
+        return []
+    codes, values = column.distinct
+    if len(values) > _MOST_TYPED or all(with_unit(value) is None for value in values):
+        return []
+    rows = np.sort(np.unique(codes, return_index=True)[1])[::-1]  # so the first spelling wins
+    texts = {float(numbers.iloc[row]): values[codes[row]] for row in rows if codes[row] >= 0}
+    return [[number, text] for number, text in texts.items() if not np.isnan(number)]
 
 
 def _character(option: str, value: object, names: dict[str, str]) -> str | None:

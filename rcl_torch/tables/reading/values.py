@@ -22,7 +22,7 @@ from rcl_torch.tables.reading.cells import (
     spread,
 )
 from rcl_torch.tables.reading.dates import days, is_date, parse_dates
-from rcl_torch.tables.reading.numerals import decimal_mark, is_number, parse_numbers
+from rcl_torch.tables.reading.numerals import decimal_mark, is_number, parse_numbers, with_unit
 
 Kind = Literal["number", "date", "yes/no", "category"]
 
@@ -180,6 +180,7 @@ class Column:
 
 def _natural(text: str) -> tuple[float, list[Any]]:
     """Sorts numbers by size, before words, and "arm 2" before "arm 10"."""
-    size = float(text) if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]\d+)?", text) else np.inf
+    size = float(text) if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]\d+)?", text) else with_unit(text)
+    size = np.inf if size is None else size
     parts = re.split(r"(\d{1,18})", text)
     return size, [(int(part), part) if i % 2 else part for i, part in enumerate(parts)]
