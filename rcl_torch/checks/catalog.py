@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable
 
-from rcl_torch.checks import confounding, estimates, fit, overlap, table
+from rcl_torch.checks import confounding, covariates, estimates, fit, overlap, table
 from rcl_torch.checks.evidence import Evidence
 from rcl_torch.checks.findings import Finding
 
 CHECKS: list[Callable[[Evidence], Iterable[Finding]]] = [
     table.table_notes,
+    covariates.later_measurements,
     overlap.no_overlap,
     overlap.weak_overlap,
     fit.uneven_weights,

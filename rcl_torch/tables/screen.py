@@ -1,0 +1,176 @@
+"""How each covariate relates to the outcome and the arms, by least squares on some rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rcl_torch.tables.columns.groups import broad_groups, explained, group_means, some_rows
+from rcl_torch.tables.copies import assigned_units
+from rcl_torch.tables.design import Design
+
+CLEAR = 3.3
+"""The |z| of a difference that chance gives once in a thousand times."""
+
+_MOST_COLUMNS = 300  # of a wider table, those that are most related to the outcome
+_FEWEST_ROWS = 20
+_RIDGE = 1e-7  # one-hot columns sum to a constant
+
+
+class Likeness(NamedTuple):
+    """How one covariate relates to the outcome.
+
+    Attributes:
+        share: The R² of the outcome's values.
+        rank_share: That of its ranks.
+        gap: The largest |z| of the covariate's difference between an arm and the control.
+        own_gap: The same, among rows with the same outcome.
+    """
+
+    share: float
+    rank_share: float
+    gap: float
+    own_gap: float
+
+
+class Move(NamedTuple):
+    """An arm's effect with and without some covariates. `size` is the change, in errors."""
+
+    arm: int
+    size: float
+    adjusted: float
+    without: float
+
+
+class Screen:
+    """One least-squares fit of the outcome on the arms and the covariates, and its parts.
+
+    Attributes:
+        blocks: Covariate → its columns in the fit. It is empty if the rows are too few.
+    """
+
+    def __init__(self, design: Design) -> None:
+        sample, encoder = design.sample, design.encoder
+        weights = np.ones(len(sample.outcome)) if sample.weights is None else sample.weights
+        usable = np.flatnonzero(weights if sample.observed is None else weights * sample.observed)
+        rows = usable[some_rows(len(usable))]
+        self.x, self.rows, self.y = sample.x, rows, sample.outcome[rows]
+        self.arms = np.eye(sample.n_arms)[sample.treatment[rows], 1:]
+        self.weights = weights[rows] / weights[rows].sum()
+        self.units = min(1 / np.square(self.weights).sum(), len(assigned_units(sample)))
+        self.places = {
+            c.name: (c, place) for c, place in zip(encoder.codings, encoder.slices, strict=True)
+        }
+        self.blocks: dict[str, np.ndarray] = {}
+        every_arm = len(np.unique(sample.treatment[rows])) == sample.n_arms
+        if len(rows) < _FEWEST_ROWS or np.ptp(self.y) == 0 or not every_arm:
+            return
+        self.ranks = _ranks(self.y)
+        y, columns = self._centred(self.y), [self._centred(self.arms)]
+        width, room = self.arms.shape[1], min(_MOST_COLUMNS, len(rows) // 3)
+        names = encoder.covariates
+        if len(encoder.features) > room:
+            names = sorted(names, key=lambda name: -np.abs(y @ self._standard(name)).max())
+        for name in names:
+            if (size := len(self.places[name][0].features)) <= room:
+                self.blocks[name] = np.arange(width, width + size)
+                columns.append(self._standard(name))
+                width, room = width + size, room - size
+        z = np.column_stack(columns)
+        self.inverse = np.linalg.inv(z.T @ z + _RIDGE * np.eye(width))
+        self.slopes = self.inverse @ (z.T @ y)
+        self.residuals, self.total = y - z @ self.slopes, float(y @ y)
+        self.left = float(self.residuals @ self.residuals)
+
+    def formula(self) -> dict[str, float]:
+        """The covariates from which the outcome can be computed, each with its first slope.
+
+        It is empty unless they leave nothing to chance or to the arms. Typical rows must be
+        fitted too, since a few huge values make any R² high.
+        """
+        if not self.blocks or self.left > 1e-3 * self.total:
+            return {}
+        distances = np.abs(self.y - np.median(self.y))
+        tolerance = 0.02 * np.median(distances[distances > 0])
+        miss = np.median(np.abs(self.residuals) / np.sqrt(self.weights))
+        if max(miss, *np.abs(self.slopes[: self.arms.shape[1]])) > tolerance:
+            return {}
+        return {
+            name: float(self.slopes[own[0]])
+            for name, own in self.blocks.items()
+            if self.slopes[own] @ self._pull(own) > 10 * self.left + 1e-4 * self.total
+        }
+
+    def move(self, names: list[str]) -> Move | None:
+        """How leaving out some covariates changes an effect, if by more than chance would."""
+        if not (blocks := [self.blocks[name] for name in names if name in self.blocks]):
+            return None
+        own, n = np.concatenate(blocks), self.arms.shape[1]
+        inner, cross = self.inverse[np.ix_(own, own)], self.inverse[:n, own]
+        pull = self._pull(own)
+        shift, lost = -cross @ pull, max(float(self.slopes[own] @ pull), 0.0)
+        spread = np.diag(self.inverse[:n, :n] - cross @ np.linalg.solve(inner, cross.T))
+        chance = np.sqrt(np.abs(spread) * lost / self.units)  # the shift's SD under randomisation
+        error = np.sqrt(np.abs(spread) * (self.left + lost) / self.units) + np.finfo(float).tiny
+        size = np.where(np.abs(shift) > CLEAR * chance, np.abs(shift) / error, 0)
+        arm = int(size.argmax())
+        if size[arm] < 0.5:
+            return None
+        return Move(arm + 1, size[arm], self.slopes[arm], self.slopes[arm] + shift[arm])
+
+    def likeness(self, name: str) -> Likeness:
+        """Compare a covariate with the outcome, along a line and by groups, in values and ranks."""
+        coding, place = self.places[name]
+        block = self.x[self.rows, place]
+        groups, every = broad_groups(coding, block), np.ones(len(block), dtype=bool)
+        # Each view is an R², whether it is of the values, the rows it uses, and its two sides.
+        views = [
+            (explained(groups, y), y is self.y, every, group_means(groups, y), y)
+            for y in (self.y, self.ranks)
+        ]
+        present = ~np.isnan(block[:, 0])
+        if coding.kind != "category" and present.mean() >= 0.5:
+            values = block[present, 0].astype(np.float64)
+            for own, y in (values, self.y[present]), (_ranks(values), _ranks(self.y[present])):
+                views.append((_squared_correlation(own, y), own is values, present, own, y))
+        share = max(view[0] for view in views if view[1])
+        rank_share = max(view[0] for view in views if not view[1])
+        closest, _, rows, own, y = max(views, key=lambda view: view[0])
+        if closest < 0.1:  # too unrelated for the gaps to tell anything
+            return Likeness(share, rank_share, 0.0, 0.0)
+        return Likeness(share, rank_share, self._gap(own, rows), self._gap(own, rows, y))
+
+    def _pull(self, own: np.ndarray) -> np.ndarray:
+        """With the slopes of the columns `own`, this gives all that leaving them out changes."""
+        return np.linalg.solve(self.inverse[np.ix_(own, own)], self.slopes[own])
+
+    def _gap(self, values: np.ndarray, rows: np.ndarray, *given: np.ndarray) -> float:
+        """The largest |z| of an arm in a fit of `values` on the arms and what is `given`."""
+        z = np.column_stack([self.arms[rows], *(part / part.std() for part in given)])
+        z, values = z - z.mean(0), (values - values.mean()) / values.std()
+        inverse = np.linalg.pinv(z.T @ z)
+        slopes = inverse @ (z.T @ values)
+        # Robust errors, as the arms may differ in spread. The floor is float32's rounding.
+        left = np.square(values - z @ slopes) + 1e-10
+        variance = (left @ np.square(z @ inverse)) * max(len(values) / self.units, 1)
+        n = self.arms.shape[1]
+        return float((np.abs(slopes[:n]) / np.sqrt(variance[:n] + 1e-30)).max())
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        """`values` less their mean, scaled so that products of columns are weighted means."""
+        return ((values - self.weights @ values).T * np.sqrt(self.weights)).T
+
+    def _standard(self, name: str) -> np.ndarray:
+        block = self.x[self.rows, self.places[name][1]].astype(np.float64)
+        block = self._centred(np.nan_to_num(block - np.fmin.reduce(block)))
+        return block / np.maximum(np.linalg.norm(block, axis=0), np.finfo(float).tiny)
+
+
+def _squared_correlation(a: np.ndarray, b: np.ndarray) -> float:
+    a, b = a - a.mean(), b - b.mean()
+    scale = (a @ a) * (b @ b)
+    return min(float((a @ b) ** 2 / scale), 1.0) if scale > 0 else 0.0
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return pd.Series(values).rank().to_numpy()
