@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS_run := parquet,excel
+EXTRAS_run := formats
 EXTRAS_test := test
 EXTRAS_dev := dev
 EXTRAS_benchmarks := benchmarks

@@ -1,4 +1,4 @@
-# Your own CSV, TSV, Excel, Parquet or Stata file. See docs/tables.md.
+# Your own text, Excel, Parquet, Feather, JSON, Stata, SPSS, SAS or R file. See docs/tables.md.
 name: table
 path: ???
 treatment: ???
@@ -10,7 +10,7 @@ encoding: null # utf-8, cp1250, shift_jis, ...
 delimiter: null # comma, semicolon, tab, pipe or space
 decimal: null # point or comma
 header_row: null # counted from 1; 0 for a file without a header
-sheet: null # by name, or counted from 1
+sheet: null # a sheet, or an R data frame: by name, or counted from 1
 missing: null # further spellings of "missing": [refused,-999]
 dayfirst: null # true if 01/02/2024 is in February
-value_labels: null # false reads Stata's codes instead of their labels
+value_labels: null # false reads a file's codes instead of their labels

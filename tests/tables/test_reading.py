@@ -39,6 +39,10 @@ DIALECTS = {
     "thousands commas": CSV.replace("52000", '"52,000"').replace("-1250", '"-1,250"'),
     "accounting": CSV.replace("52000", '"$52,000"').replace("-1250", '"($1,250)"'),
     "declared delimiter": "sep=|\n" + CSV.replace(",", "|"),
+    "spaces": CSV.replace(",,", ",NA,").replace(",", " "),
+    "aligned, with decimal commas": GERMAN.replace(";;", ";NA;")
+    .replace(";", "   ")
+    .replace("\n", "  \n "),
     "title": "Trial 7, second wave\n\n" + CSV,
     "padded title": "Trial 7;;;;;\nExported;2024;;;;\n;;;;;\n" + GERMAN,
     "empty rows": "\n" + HEADER + ",,,,,\n" + "  \n".join(ROWS) + ",,,,,\n\n",
@@ -86,10 +90,10 @@ def test_every_dialect_gives_the_same_arrays(read, dialect):
     assert_is_the_table(read(DIALECTS[dialect]))
 
 
-@pytest.mark.parametrize("writer", ["to_excel", "to_parquet", "to_stata"])
+@pytest.mark.parametrize("writer", ["to_excel", "to_parquet", "to_feather", "to_stata"])
 def test_binary_formats_are_known_by_content(read, writer):
     buffer = io.BytesIO()
-    options = {"write_index": False} if writer == "to_stata" else {"index": False}
+    options = {"to_stata": {"write_index": False}, "to_feather": {}}.get(writer, {"index": False})
     getattr(TABLE, writer)(buffer, **options)
     assert_is_the_table(read(buffer.getvalue()))
     with pytest.raises(InputError, match="cannot be read as"):
@@ -217,7 +221,8 @@ def test_quoted_cells_may_hold_delimiters_and_line_ends(read):
     [
         ("", {}, "is empty"),
         ("a,b\n", {}, "no rows"),
-        ("a b\n1 2\n", {}, "only one column.*delimiter=space"),
+        ("a:b\n1:2\n", {}, "only one column.*data.delimiter"),
+        ("id,b\n1,2,5\n2,3,25\n", {}, "Line 2 .* 3 cells, but the header has 2"),
         ("a,b\n1,2\n3,4,5\n6,7\n", {}, "Line 3 .* 3 cells, but the header has 2"),
         ('a,b\n1,"x\n2,y\n3,z"\n4,w\n', {}, "Line 2 .* quotation mark"),
         ('a,b\n1,y\n2,"x\n', {}, "quotation mark"),

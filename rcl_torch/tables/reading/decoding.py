@@ -28,8 +28,8 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
         data = re.sub(rb'(?<!\0)\0+(?=[,;\t|"\r\n])', b"", data)
     if b"\0" in data:
         raise InputError(
-            "The file is not a text table. Save it as CSV, Excel, Parquet or Stata or, if it is "
-            f"text, name its encoding, as in {setting('encoding', 'utf-16')}."
+            "The file is not a text table, nor in another format that is read. Save it as CSV "
+            f"or, if it is text, name its encoding, as in {setting('encoding', 'utf-16')}."
         )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

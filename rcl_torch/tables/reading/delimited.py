@@ -13,7 +13,7 @@ import pandas as pd
 from rcl_torch.errors import InputError
 from rcl_torch.tables.reading.cells import MISSING, setting, tidy
 from rcl_torch.tables.reading.header import HEAD, column_names, find_header
-from rcl_torch.tables.reading.numerals import BARE, PADDED, shown_mark
+from rcl_torch.tables.reading.numerals import BARE, PADDED, is_number, shown_mark
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _DECLARED = re.compile(rb'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)  # Excel's first line
@@ -34,6 +34,8 @@ def split(
     if declared := _DECLARED.match(data):
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() :]
     delimiter = delimiter or _find_delimiter(data)
+    if delimiter == " ":
+        data = re.sub(rb"(?m)(?<! ) +$", b"", data)
     head = {
         line: [tidy(cell) for cell in cells]
         for line, _, cells in islice(_records(data, delimiter), HEAD + (header_row or 0))
@@ -47,8 +49,13 @@ def split(
     if named < 2:
         raise InputError(
             "The file seems to have only one column. Name the character between its columns, as "
-            f"in {setting('delimiter', 'space')}."
+            f"in {setting('delimiter', ':')}."
         )
+    row_names = bool(header) and _has_row_names(
+        next(islice(io.BytesIO(data), header - 1, None)), delimiter, named, body
+    )
+    if row_names:
+        head[header], named = ["", *head[header]], named + 1
     start, width = _check_rows(data, delimiter, header, named, notes)
 
     samples = [[cells[i] for cells in body if i < len(cells)] for i in range(width)]
@@ -85,7 +92,19 @@ def split(
             "mark that is never closed."
         ) from error
     frame.columns = column_names(head.get(header, []), width)
+    if row_names and all(cells[0].isdecimal() for cells in body):
+        frame = frame.iloc[:, 1:]
     return frame, delimiter, marks
+
+
+def _has_row_names(header: bytes, delimiter: str, named: int, body: list[list[str]]) -> bool:
+    """Whether each row starts with a name for which the header has no cell, as R writes them."""
+    longer = all(len(cells) == named + 1 for cells in body) and any(cells[-1] for cells in body)
+    if not longer or len({cells[0] for cells in body}) < max(len(body), 2):
+        return False
+    # Without R's quotation marks, the further cell may as well be half of a number or of a text.
+    numbered = all(cells[0] == str(number) for number, cells in enumerate(body, 1))
+    return header.startswith(b'"') or delimiter == "\t" or (delimiter != "," and numbered)
 
 
 def _records(data: bytes, delimiter: str) -> Iterator[tuple[int, int, list[str]]]:
@@ -129,7 +148,20 @@ def _find_delimiter(data: bytes) -> str:
         )
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
-    return max(scores, key=scores.__getitem__)
+    return " " if _space_separated(data) else max(scores, key=scores.__getitem__)
+
+
+def _space_separated(data: bytes) -> bool:
+    """Whether spaces cut nearly all rows alike, and no other delimiter is left but in numbers."""
+    lines = (re.sub(rb'"[^"]*"', b"q", line) for line in islice(io.BytesIO(data), 200))
+    rows = [cells for line in lines if (cells := line.strip(b" \n").split(b" ")) != [b""]]
+    rows = [[cell.decode() for cell in cells if cell] for cells in rows]
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    table = [cells for cells in rows if len(cells) == width]
+    if width < 2 or len(table) < 0.5 * len(rows):
+        return False
+    marked = [cell for cells in table for cell in cells if re.search(r"[\t;|,]", cell)]
+    return all(map(is_number, marked))
 
 
 def _check_rows(

@@ -1,105 +1,98 @@
-"""Excel, Parquet and Stata files."""
+"""Telling a file's format from its content, and explaining why it cannot be read."""
 
-import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-import pandas as pd
+from rcl_torch.errors import InputError
 
-from rcl_torch.errors import InputError, unknown
-from rcl_torch.tables.reading.cells import key, listing, plain, setting
-from rcl_torch.tables.reading.header import HEAD, column_names, find_header
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file.
+
+    Attributes:
+        signature: A pattern for its first bytes.
+        options: Which of `read_table`'s options for some formats apply to it.
+        typed: Whether it tells numbers from text, so that its text is left as it is.
+    """
+
+    name: str
+    signature: bytes = b""
+    options: tuple[str, ...] = ()
+    typed: bool = True
+
+
+TEXT = Format("text", options=("encoding", "delimiter", "header_row"), typed=False)
+JSON = Format("JSON", rb'\s*(\{\s*"|\[\s*\{)', ("encoding",), typed=False)
+EXCEL = Format("Excel", rb"PK\x03\x04|\xd0\xcf\x11\xe0", ("sheet", "header_row"), typed=False)
+PARQUET = Format("Parquet", rb"PAR1[\x00-\x1f]")
+FEATHER = Format("Feather", rb"ARROW1\0\0|FEA1[\x00-\x1f]|\xff\xff\xff\xff")
+STATA = Format("Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", ("value_labels",))
+SPSS = Format("SPSS", rb"\$FL[23]@\(#\)", ("encoding", "value_labels"))
+SAS = Format("SAS", rb"\0{12}\xc2\xea\x81\x60", ("encoding", "value_labels"))
+XPORT = Format("SAS transport", rb"HEADER RECORD\*{7}LIB", ("encoding",))
+R = Format(
+    "R",
+    rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n",
+    ("encoding", "sheet", "value_labels"),
+)
+_SIGNED = (EXCEL, PARQUET, FEATHER, STATA, SPSS, SAS, XPORT, R, JSON)
+
+_UNREAD = {
+    "a Python pickle, which could run code": rb"\x80[\x02-\x05]",
+    "a NumPy array": rb"\x93NUMPY",
+    "an HDF5 file": rb"\x89HDF",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
+    "a NetCDF file": rb"CDF[\x01\x02\x05]",
+    "an SQLite database": rb"SQLite format 3\0",
+    "a DuckDB database": rb".{8}DUCK[\x00-\x7f]\0",
+    "an Access database": rb"\0\x01\0\0Standard (Jet|ACE)",
+    "an ORC file": rb"ORC[\x00-\x08\x0b\x0c\x0e-\x1f]",
+    "an Avro file": rb"Obj\x01",
+    "an SPSS portable file": rb".{0,800}SPSS ?PORT",
+    "a SAS catalog": rb"\0{12}\xc2\xea\x81\x63",
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
+    "a Word or PowerPoint document": rb"PK\x03\x04.*(word/|ppt/)(document|presentation|_rels)",
+    "a PDF document": rb"%PDF-",
+    "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
+    "a web page or an XML file": rb"(?i:(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table))",
+    "a Git LFS pointer in place of the data": rb"version https://git-lfs",
+    "a tar archive": rb".{257}ustar[\0 ]",
+    "a 7z archive": rb"7z\xbc\xaf",
+    "a RAR archive": rb"Rar!\x1a",
+    "a Zstandard archive": rb"\x28\xb5\x2f\xfd",
+}
+
+
+def format_of(data: bytes, file: Path) -> Format:
+    """The format that unpacked `data` show. It is text if they show none."""
+    head = data[:4096]
+    for what, signature in _UNREAD.items():
+        if re.match(signature, head, re.DOTALL):
+            first = "Unpack it" if what.endswith("archive") else "Save its table as CSV or Parquet"
+            raise InputError(
+                f"{file} is {what}, and that format is not read. {first}, or load it in Python "
+                "and pass the DataFrame to estimate_ate."
+            )
+    return next((kind for kind in _SIGNED if re.match(kind.signature, head)), TEXT)
 
 
 @contextmanager
-def _opening(kind: str) -> Iterator[None]:
+def opening(kind: Format, packages: str = "") -> Iterator[None]:
     """Explain the failures of the libraries that read a format, which have no common type."""
     try:
         yield
     except ImportError as error:
         raise InputError(
-            f"Reading {kind} files needs an extra: pip install 'rcl-torch[{kind.lower()}]'."
+            f"Reading this {kind.name} file needs a further package: pip install {packages}."
         ) from error
     except (InputError, MemoryError):
         raise
     except Exception as error:
         raise InputError(
-            f"The file cannot be read as {kind} ({error}). It may be damaged, protected by a "
+            f"The file cannot be read as {kind.name} ({error}). It may be damaged, protected by a "
             "password or in another format: save it again, or as CSV."
         ) from error
-
-
-def read_parquet(source: Path | io.BytesIO) -> pd.DataFrame:
-    """A Parquet file, or a folder of them."""
-    with _opening("Parquet"):
-        return pd.read_parquet(source)
-
-
-def read_excel(
-    data: bytes, sheet: str | int | None, header_row: int | None, notes: list[str]
-) -> pd.DataFrame:
-    """The cells under the header of the chosen sheet, or of the only one that holds a table."""
-    with _opening("Excel"), pd.ExcelFile(io.BytesIO(data)) as book:
-        name = _find_sheet(book, sheet)
-        grid = pd.read_excel(
-            book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]
-        )
-    head = grid.head(HEAD + (header_row or 0)).to_numpy().tolist()
-    texts = (["" if pd.isna(cell) else str(plain(cell)) for cell in row] for row in head)
-    rows = {number: cells for number, cells in enumerate(texts, 1) if any(cells)}
-    header = find_header(rows, header_row, notes)
-    return grid.iloc[header:].set_axis(column_names(rows.get(header, []), grid.shape[1]), axis=1)
-
-
-def _find_sheet(book: pd.ExcelFile, sheet: str | int | None) -> str:
-    names = [str(name) for name in book.sheet_names]
-    if sheet is not None:
-        for name in names:
-            if key(name) == key(sheet):
-                return name
-        if isinstance(sheet, int) and 1 <= sheet <= len(names):
-            return names[sheet - 1]
-        raise unknown("sheet", sheet, names)
-    if len(names) == 1:
-        return names[0]
-    tables = [
-        name
-        for name in names
-        if (pd.read_excel(book, name, header=None, nrows=100).notna().sum(axis=1) > 1).sum() > 1
-    ]
-    if len(tables) > 1:
-        raise InputError(
-            f"The workbook has tables on {len(tables)} sheets: {listing(tables, 20)}. Choose one, "
-            f"as in {setting('sheet', tables[0])}."
-        )
-    return (tables or names)[0]
-
-
-def read_stata(data: bytes, value_labels: bool, notes: list[str]) -> pd.DataFrame:
-    """A Stata file. Columns whose every value has a label become categories, in code order."""
-    with _opening("Stata"):
-        frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
-        with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
-            label_sets = reader.value_labels()
-            # pandas has no public way to tell which variable has which labels, and its own
-            # conversion fails on a repeated label and turns partly labelled amounts into text.
-            set_names = reader._lbllist
-    for name, set_name in zip(frame.columns, set_names, strict=True):
-        if not value_labels or set_name not in label_sets:
-            continue
-        codes = sorted(frame[name].dropna().unique().tolist())
-        labels = {
-            code: label_sets[set_name][code] for code in codes if code in label_sets[set_name]
-        }
-        if len(labels) == len(codes):
-            order = list(dict.fromkeys(labels.values()))
-            frame[name] = pd.Categorical(frame[name].map(labels), order)
-        elif labels:
-            pairs = listing(f"{plain(code)} = {label}" for code, label in labels.items())
-            notes.append(
-                f"Only some values of column {name!r} have labels ({pairs}), so it was read as "
-                "numbers. If a labelled code means missing, read the file with, for instance, "
-                f"{setting('missing', [plain(max(labels))])}."
-            )
-    return frame

@@ -1,21 +1,19 @@
 """Reading a table from a file, as people really save them."""
 
-import gzip
-import io
 import os
 import re
-import zlib
 from collections.abc import Iterable
 from contextlib import suppress
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rcl_torch.errors import InputError, unknown, whole
-from rcl_torch.tables.reading import formats
+from rcl_torch.errors import InputError, number, unknown, whole
+from rcl_torch.tables.memory import allowed_bytes, enough_memory
+from rcl_torch.tables.reading import formats, labelled, records
+from rcl_torch.tables.reading.archives import load
 from rcl_torch.tables.reading.cells import MISSING, NOTES, TYPED, VAGUE, key, locate, spread
 from rcl_torch.tables.reading.dates import is_date, parse_dates
 from rcl_torch.tables.reading.decoding import to_utf8
@@ -31,23 +29,13 @@ from rcl_torch.tables.reading.numerals import (
     with_unit,
 )
 from rcl_torch.tables.reading.values import Column
+from rcl_torch.tables.reading.workbooks import read_excel
 
 _MOST_TYPED = 100
 _DECIMALS = {"point": ".", "comma": ","}
-_OPTIONS = {
-    "text": {"encoding", "delimiter", "header_row"},
-    "Excel": {"sheet", "header_row"},
-    "Parquet": set(),
-    "Stata": {"value_labels"},
-}
-_SIGNATURES = {
-    "Parquet": rb"PAR1[\x00-\x1f]",
-    "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
-    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
-}
-_UNSUPPORTED = {".json", ".jsonl", ".sav", ".sas7bdat", ".xpt", ".rds", ".rdata", ".pkl", ".zip"}
 
 
+@enough_memory("reading the file")
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -59,22 +47,24 @@ def read_table(
     missing: Iterable[Any] | None = None,
     dayfirst: bool | None = None,
     value_labels: bool | None = None,
+    max_memory_gb: float | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet or Stata file, gzipped or not.
+    """Read a text, Excel, Parquet, Feather, JSON, Stata, SPSS, SAS or R file, compressed or not.
 
     The options are for what the file does not show. A column that cannot be converted whole,
     such as numbers with a stray word, keeps what was not understood; `prepare` refuses it if
     the study uses it. Guesses are noted in the frame's `attrs` and become the study's warnings.
 
     Args:
-        encoding: A text file's encoding, such as "cp1250".
+        encoding: The encoding of the file's text, such as "cp1250".
         delimiter: "comma", "semicolon", "tab", "pipe", "space", or the character itself.
         decimal: The decimal mark, "point" or "comma". The other may separate thousands.
         header_row: The row of the column names, counted from 1; 0 if there is none.
-        sheet: A workbook's sheet, by name or counted from 1.
+        sheet: A workbook's sheet or an R file's data frame, by name or counted from 1.
         missing: Further words or numbers that mean "missing", in any column.
         dayfirst: Whether 01/02/2024 is in February.
-        value_labels: False reads Stata's codes instead of their labels.
+        value_labels: False reads a file's codes instead of their labels.
+        max_memory_gb: What a compressed file may expand to. None is half of the machine's memory.
     """
     delimiter, decimal = _character("delimiter", delimiter, DELIMITERS), _mark(decimal)
     if header_row is not None:
@@ -82,37 +72,56 @@ def read_table(
     for option, flag in {"dayfirst": dayfirst, "value_labels": value_labels}.items():
         if flag is not None and not isinstance(flag, bool):
             raise InputError(f"{option} must be true or false, not {flag!r}.")
-    file = Path(str(path)).expanduser()
-    folder = file.is_dir() and file.suffix.lower() == ".parquet"
-    data = b"" if folder else _load(file)
-    signed = (kind for kind, start in _SIGNATURES.items() if re.match(start, data))
-    kind = "Parquet" if folder else next(signed, "text")
+    if max_memory_gb is not None:
+        number("max_memory_gb", max_memory_gb, 0)
+    file, allowed = Path(str(path)).expanduser(), allowed_bytes(max_memory_gb)
+    encoding = None if encoding is None else str(encoding)
+    notes: list[str] = []
+    data = b"" if file.is_dir() else load(file, allowed)
+    kind = formats.PARQUET if file.is_dir() else formats.format_of(data, file)
+    if kind in (formats.TEXT, formats.JSON):
+        data = to_utf8(data, encoding, notes)
+        kind = formats.JSON if re.match(formats.JSON.signature, data) else formats.TEXT
     given = {"encoding": encoding, "delimiter": delimiter, "header_row": header_row}
     for option, value in {**given, "sheet": sheet, "value_labels": value_labels}.items():
-        if value is not None and option not in _OPTIONS[kind]:
-            raise InputError(f"{option} does not apply to {kind} files like {file}. Leave it out.")
+        if value is not None and option not in kind.options:
+            raise InputError(
+                f"{option} does not apply to {kind.name} files like {file}. Leave it out."
+            )
 
-    notes: list[str] = []
     marks: set[str] = set()
-    if kind == "text":
-        data = to_utf8(data, None if encoding is None else str(encoding), notes)
-        frame, delimiter, marks = split(data, delimiter, decimal, header_row, notes)
-    elif kind == "Excel":
-        frame = formats.read_excel(data, sheet, header_row, notes)
-    elif kind == "Stata":
-        frame = formats.read_stata(data, value_labels is not False, notes)
-    else:
-        frame = formats.read_parquet(file if folder else io.BytesIO(data))
+    labels: labelled.ValueLabels = {}
+    match kind:
+        case formats.TEXT:
+            frame, delimiter, marks = split(data, delimiter, decimal, header_row, notes)
+        case formats.EXCEL:
+            frame = read_excel(data, sheet, header_row, notes)
+        case formats.JSON:
+            frame = records.read_json(data)
+        case formats.PARQUET:
+            frame = records.read_parquet(data or file, allowed)
+        case formats.FEATHER:
+            frame = records.read_feather(data, allowed)
+        case formats.STATA:
+            frame, labels = labelled.read_stata(data, value_labels is not False)
+        case formats.R:
+            frame, labels = labelled.read_r(data, sheet, encoding)
+        case _:
+            frame, labels = labelled.read_spss_or_sas(kind, data, file, encoding, allowed)
     del data
 
     several = isinstance(missing, Iterable) and not isinstance(missing, str)
     extra = [] if missing is None else list(missing) if several else [missing]
     words = frozenset(map(key, extra))
+    if value_labels is not False:
+        for name in labels:  # a code that means missing may have a label too
+            frame[name] = _without(frame[name], words)
+        labelled.apply_labels(frame, labels, notes)
     columns = [Column(_without(series, words)) for _, series in frame.items()]
     marks |= {mark for c in columns if _is_text(c) and (mark := shown_mark(c.distinct[1])[0])}
     usual = marks.pop() if len(marks) == 1 else None
     point = delimiter != ";" and "," not in marks
-    typed = kind in ("Parquet", "Stata") and decimal is None and dayfirst is None
+    typed = kind.typed and decimal is None and dayfirst is None
     converted = [
         _convert(c, decimal, usual, point, dayfirst) if _is_text(c) and not typed else c.series
         for c in columns
@@ -120,7 +129,7 @@ def read_table(
     arrays = {i: _without(series, words).array for i, series in enumerate(converted)}
     result = pd.DataFrame(arrays, frame.index, copy=False)
     result.columns = frame.columns
-    if kind in ("text", "Excel"):
+    if not kind.typed:
         result = _without_blanks(result)
     if notes:
         result.attrs[NOTES] = notes
@@ -139,7 +148,7 @@ def _typed(column: Column, numbers: pd.Series) -> list[list[Any]]:
         return []
     rows = np.sort(np.unique(codes, return_index=True)[1])[::-1]  # so the first spelling wins
     texts = {float(numbers.iloc[row]): values[codes[row]] for row in rows if codes[row] >= 0}
-    return [[number, text] for number, text in texts.items() if not np.isnan(number)]
+    return [[value, text] for value, text in texts.items() if not np.isnan(value)]
 
 
 def _character(option: str, value: object, names: dict[str, str]) -> str | None:
@@ -156,26 +165,6 @@ def _mark(decimal: object) -> str | None:
     if mark not in (None, ".", ","):
         raise unknown("decimal", decimal, _DECIMALS)
     return mark
-
-
-def _load(file: Path) -> bytes:
-    """The file's bytes, unzipped."""
-    try:
-        if file.suffix.lower() in _UNSUPPORTED and file.exists():
-            raise InputError(
-                f"{file.suffix} files are not supported. Unpack or save {file.name} as CSV, Excel, "
-                "Parquet or Stata, or load it with pandas and call estimate_ate."
-            )
-        data = file.read_bytes()
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except FileNotFoundError:
-        nearest = get_close_matches(file.name, [other.name for other in file.parent.glob("*")], 1)
-        hint = f"Did you mean {nearest[0]!r}?" if nearest else "Give the path of a local file."
-        raise InputError(f"There is no file {file.absolute()}. {hint}") from None
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"Cannot read {file} ({error}). Give the path of a complete file that you may read."
-        ) from error
 
 
 def _is_text(column: Column) -> bool:
