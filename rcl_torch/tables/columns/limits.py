@@ -22,7 +22,7 @@ class Limits:
     """
 
     max_arms: int = 50
-    max_levels: int | None = 1000
+    max_levels: int | None = None
     max_memory_gb: float | None = None
 
     def __post_init__(self) -> None:
