@@ -92,7 +92,12 @@ def prepare(
     columns = {role: Column(values.iloc[used]) for role, values in series.items()}
     treatment, outcome = columns["treatment"].name, columns["outcome"].name
     arms = find_arms(
-        columns["treatment"], required["treatment"], control, treatment in labelled, limits
+        columns["treatment"],
+        required["treatment"],
+        control,
+        treatment in labelled,
+        rows.kept,
+        limits,
     )
     if weights is not None:
         weights = roles.read_weights(columns["weights"], arms.codes, arms.labels)

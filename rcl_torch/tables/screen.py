@@ -14,6 +14,7 @@ CLEAR = 3.3
 
 _MOST_COLUMNS = 300  # of a wider table, those that are most related to the outcome
 _FEWEST_ROWS = 20
+_UNRELATED = 0.1  # an R² by groups that spares the closer look
 _RIDGE = 1e-7  # one-hot columns sum to a constant
 
 
@@ -24,7 +25,8 @@ class Likeness(NamedTuple):
         share: The R² of the outcome's values.
         rank_share: That of its ranks.
         gap: The largest |z| of the covariate's difference between an arm and the control.
-        own_gap: The same, among rows with the same outcome.
+        own_gap: The same, among rows with the same outcome. Both are 0 for a covariate that is
+            hardly related to the outcome.
     """
 
     share: float
@@ -128,6 +130,8 @@ class Screen:
             (explained(groups, y), y is self.y, every, group_means(groups, y), y)
             for y in (self.y, self.ranks)
         ]
+        if max(view[0] for view in views) < _UNRELATED:
+            return Likeness(views[0][0], views[1][0], 0.0, 0.0)
         present = ~np.isnan(block[:, 0])
         if coding.kind != "category" and present.mean() >= 0.5:
             values = block[present, 0].astype(np.float64)
@@ -135,9 +139,7 @@ class Screen:
                 views.append((_squared_correlation(own, y), own is values, present, own, y))
         share = max(view[0] for view in views if view[1])
         rank_share = max(view[0] for view in views if not view[1])
-        closest, _, rows, own, y = max(views, key=lambda view: view[0])
-        if closest < 0.1:  # too unrelated for the gaps to tell anything
-            return Likeness(share, rank_share, 0.0, 0.0)
+        *_, rows, own, y = max(views, key=lambda view: view[0])
         return Likeness(share, rank_share, self._gap(own, rows), self._gap(own, rows, y))
 
     def _pull(self, own: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ import pytest
 
 from rcl_torch.errors import InputError
 from rcl_torch.tables.columns.encoding import Encoder
-from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.prepare import prepare
 from rcl_torch.tables.supplied import read_given
 from tests.tables.test_prepare import N, encoded, table
@@ -64,6 +63,14 @@ def test_every_counted_row_is_accounted_for_and_predictions_follow():
 def test_bad_counts_are_explained(counts, message):
     with pytest.raises(InputError, match=message):
         prepare(table(n=counts), "t", "y", frequencies="n")
+
+
+@pytest.mark.parametrize("rows", [8, 96])
+def test_a_counted_row_of_totals_is_no_arm(rows):
+    counts = counted_test().groupby("t").head(rows // 2)
+    total = pd.DataFrame({"t": ["Total"], "y": 1, "users": counts.users.sum()})
+    with pytest.raises(InputError, match=r"'Total' at row index \d+: .*row of totals"):
+        prepare(pd.concat([counts, total]), "t", "y", [], frequencies="users")
 
 
 def test_weights_that_look_like_counts_are_pointed_out():
@@ -161,16 +168,15 @@ def test_many_levels_become_groups_and_very_many_one_column(levels, width):
 def test_thousands_of_levels_take_linear_memory_but_make_no_subgroups():
     rows = np.arange(15_000)
     frame = pd.DataFrame({"store": rows // 5, "t": rows % 2, "y": np.sin(rows)})
-    limits = Limits(max_levels=None)
     tracemalloc.start()
     try:
-        design = prepare(frame, "t", "y", categorical="store", limits=limits)
+        design = prepare(frame, "t", "y", categorical="store")
         assert tracemalloc.get_traced_memory()[1] < 500 * len(rows)
     finally:
         tracemalloc.stop()
     assert design.sample.groups.max() == 2999
     with pytest.raises(InputError, match=r"limit is 1,000.*limits\.max_levels=3000"):
-        prepare(frame, "t", "y", [], subgroup="store", limits=limits)
+        prepare(frame, "t", "y", [], subgroup="store")
 
 
 @pytest.mark.parametrize(
@@ -188,6 +194,14 @@ def test_thousands_of_levels_take_linear_memory_but_make_no_subgroups():
 def test_dates_enter_by_the_cycles_in_which_they_vary(step, cycles):
     parts = [name[3:-1] for name in encoded(pd.date_range("1990", periods=N, freq=step))[0][1:]]
     assert {"weekday" if part.endswith("day") else part.split()[0] for part in parts} == cycles
+
+
+def test_dates_that_arrive_as_numbers_are_pointed_out():
+    serials = [45321, 45400, 45377]
+    frame = table(visit_date=serials, income=serials, seen=[20240131, 20240124, 20240201])
+    excel, digits = prepare(frame, "t", "y").warnings
+    assert "'visit_date' looks like dates" in excel and "origin='1899-12-30'" in excel
+    assert "'seen' looks like dates" in digits and "%Y%m%d" in digits
 
 
 def test_the_calendar_is_local_and_skips_durations_and_older_encoders():

@@ -68,6 +68,7 @@ FILES = {
     "zipped workbook": lambda: zipped(book=written(TABLE.to_excel, index=False)),
     "JSON lines": lambda: RECORDS.encode(),
     "JSON lines from Windows": lambda: RECORDS.replace("\n", "\r\n").encode("utf-16"),
+    "JSON lines with comments": lambda: f"```\n// Trial 7\n{RECORDS}# end\n```".encode(),
     "JSON list": lambda: json.dumps([*map(json.loads, RECORDS.splitlines())], indent=1).encode(),
     "Arrow stream": lambda: written(arrow_stream),
     "Parquet with an index": lambda: written(TABLE.set_index("drug").to_parquet),

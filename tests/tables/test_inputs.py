@@ -10,7 +10,6 @@ from scipy import sparse
 
 from rcl_torch.errors import InputError
 from rcl_torch.tables.columns.encoding import Encoder
-from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.prepare import prepare
 from rcl_torch.tables.reading.reader import read_table
 from rcl_torch.tables.supplied import read_given
@@ -86,7 +85,7 @@ def test_what_cannot_be_used_is_explained(options, message):
 def test_running_out_of_memory_is_one_line_with_a_remedy(monkeypatch):
     monkeypatch.setattr(Encoder, "transform", lambda *_: np.empty(2**60, np.uint8))
     with pytest.raises(InputError, match=r"\AMemory ran out while encoding.*more memory\.\Z"):
-        prepare(FRAME, "t", "y", limits=Limits())
+        prepare(FRAME, "t", "y")
 
 
 @pytest.mark.parametrize(

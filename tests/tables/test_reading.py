@@ -43,6 +43,8 @@ DIALECTS = {
     "aligned, with decimal commas": GERMAN.replace(";;", ";NA;")
     .replace(";", "   ")
     .replace("\n", "  \n "),
+    "markdown fence": f"```csv\n{CSV}```\n",
+    "colour codes": CSV.replace("drug", "\x1b[1mdrug\x1b[0m").replace("Bern", "\x1b[32mBern", 1),
     "title": "Trial 7, second wave\n\n" + CSV,
     "padded title": "Trial 7;;;;;\nExported;2024;;;;\n;;;;;\n" + GERMAN,
     "empty rows": "\n" + HEADER + ",,,,,\n" + "  \n".join(ROWS) + ",,,,,\n\n",

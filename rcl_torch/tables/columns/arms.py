@@ -26,6 +26,7 @@ _LIKELY_CONTROL = re.compile(
     r"(?!data|answer|response|info|record|known|stated|reported|specified|applicable|available)"
     r"[^\W\d].*|(control|placebo|sham|hold ?out)\b.*"
 )
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|all|overall")
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,17 @@ def missing_words(column: Column, control: Any) -> frozenset[str]:
 
 
 def find_arms(
-    column: Column, missing: frozenset[str], control: Any, categorical: bool, limits: Limits
+    column: Column,
+    missing: frozenset[str],
+    control: Any,
+    categorical: bool,
+    kept: np.ndarray,
+    limits: Limits,
 ) -> Arms:
     """The arms of a treatment column that has no missing rows left.
 
-    The labels of a `categorical` column are all arms, however they look.
+    The labels of a `categorical` column are all arms, however they look. `kept` holds each row's
+    position in the table, which repeats where rows are counted.
     """
     if column.kind == "number" and not categorical:
         _refuse_continuous(column, limits)
@@ -84,7 +91,8 @@ def find_arms(
             )
     ordered = _reorder(labels, [first, *(i for i in range(len(values)) if i != first)])
     if not categorical:
-        _refuse_strays(column, ordered)
+        once = np.diff(kept, prepend=-1) > 0
+        _refuse_strays(column, ordered, once)
     return Arms(ordered.codes.astype(np.int64), ordered.values, note, labels.notes)
 
 
@@ -115,19 +123,21 @@ def _refuse_continuous(column: Column, limits: Limits) -> None:
         )
 
 
-def _refuse_strays(column: Column, labels: Labels) -> None:
-    """Refuse a third arm that is a single row, or a rare word among numbers."""
-    sizes = np.bincount(labels.codes)
+def _refuse_strays(column: Column, labels: Labels, once: np.ndarray) -> None:
+    """Refuse a third arm that is a single row of the table, or a rare word among numbers."""
+    sizes = np.bincount(labels.codes[once])
     stray = sizes == 1
     if column.kind == "number":
         words = np.array([not is_number(value) for value in labels.values])
         words[0] = False  # the control may well be "none" among doses
         stray |= words & (sizes < 0.05 * sizes.sum())
-    if len(sizes) > 2 and stray.any() and np.sort(sizes)[-2] >= 10:
+    if np.sort(sizes)[-2] < 10:  # among arms so small, only its label gives a row away
+        stray &= [bool(_TOTAL.fullmatch(key(value))) for value in labels.values]
+    if len(sizes) > 2 and stray.any():
         raise InputError(
-            f"{locate(column.series, stray[labels.codes])}: too few rows for an arm, so it may be "
-            "a slip or a row of totals. Correct or remove such rows or, if they are an arm, set "
-            f"{setting('categorical', [column.name])}."
+            f"{locate(column.series, stray[labels.codes] & once)}: too few rows for an arm, so it "
+            "may be a slip or a row of totals. Correct or remove such rows or, if they are an "
+            f"arm, set {setting('categorical', [column.name])}."
         )
 
 

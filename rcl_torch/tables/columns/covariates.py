@@ -59,12 +59,12 @@ def judge(
             "models' 32-bit numbers. Rescale it."
         )
     ordered = np.sort(present[:: len(present) // 5000 + 1].astype(np.float64))
-    notes = []
+    notes = quality.far_notes(column, values, ordered)
     if column.kind == "number":
         if not chosen and _counts_rows(column, present, high - low, rows_read):
             return _by_its_values(column, "looks like an identifier")
-        notes = quality.label_notes(column, present, ordered, chosen)
-    notes += quality.far_notes(column, values, ordered)
+        labels = quality.label_notes(column, present, ordered, chosen)
+        notes = quality.date_notes(column, ordered) or labels + notes
     first, median, third = ordered[np.arange(1, 4) * (len(ordered) - 1) // 4].tolist()
     narrow = values.dtype != np.float32 and abs(median) > 1e4 * (third - first or high - low) > 0
     offset = median if narrow else 0.0

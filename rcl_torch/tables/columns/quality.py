@@ -17,6 +17,7 @@ _ORDINARY = re.compile(
     r".*(paid|medicaid|bid|acid|lipid|fluid|solid|liquid|oid|covid|valid|hybrid|rapid|humid)"
     r"( ?\d+)?|(.* )?(aid|finaid|kid|mid|grid|arid|did|said|laid|rigid)( ?\d+)?"
 )
+_DATE = re.compile(r"(.* )?([a-z]*date|day|dob|dt)|date .*|.* (at|on)")
 _MISSING_CODES = (-99, -999, -9999, -99999, 999, 9999, 99999, 999999, 9999999)
 FEW = 20  # so many values can all differ by chance
 _MUCH_MISSING = 0.2
@@ -57,6 +58,23 @@ def label_notes(
             "is used as an amount. If it is an identifier, leave it out of the covariates."
         ]
     return []
+
+
+def date_notes(column: Column, ordered: np.ndarray) -> list[str]:
+    """A warning for dates that arrive as numbers, and so without their weekday and season."""
+    low, high = ordered[0], ordered[-1]
+    digits = 19000101 <= low < high < 21000101
+    if digits and (ordered // 100 % 100).max() <= 12 and (ordered % 100).max() <= 31:
+        how = "pandas.to_datetime(column, format='%Y%m%d')"
+    elif 10_000 < low < high < 60_000 and named_like(_DATE, column):
+        how = "pandas.to_datetime(column, unit='D', origin='1899-12-30') for Excel's count of days"
+    else:
+        return []
+    return [
+        f"Column {column.name!r} looks like dates written as numbers, such as {low:.0f}, and is "
+        "used as an amount, without weekday or season. If so, save it as dates or convert it, "
+        f"as with {how}."
+    ]
 
 
 def far_notes(column: Column, values: np.ndarray, ordered: np.ndarray) -> list[str]:

@@ -29,11 +29,14 @@ TYPED = "rcl_torch.typed"  # and the one that holds column → [number, its text
 _TYPOGRAPHY = str.maketrans(
     "０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060"
 )
+_TERMINAL = re.compile(r"\x1b\[[\d;]*m|\0")  # colour codes, and the padding of fixed widths
 _IDLE_POINT = re.compile(r"(-?\d+)\.0+|(.*[^\W\d]{2})\.")  # 1.0, and a full stop after a word
 
 
 def tidy(text: str) -> str:
     """`text` without stray spaces and invisible marks, with composed accents and plain digits."""
+    if not text.isprintable():
+        text = _TERMINAL.sub("", text)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
     return " ".join(text.split())

@@ -13,6 +13,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_FENCE = re.compile(rb"```\w* *(?=\n)")  # around a table that was copied from Markdown
 # In Western text, accented letters come singly or in pairs, and no symbol stands inside a word.
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f]{4}|[A-Za-z][¡-©«-¬®-³¶-¹»-¿×÷ƒ†‡ˆ‰‹›˜„‚][a-z]|[ÃÂ][^\x00-\x7f]"
@@ -33,6 +34,8 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
         )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if fence := _FENCE.match(data):  # its line stays, so that lines keep their numbers
+        data = data[fence.end() :].rstrip().removesuffix(b"```")
     return data
 
 

@@ -153,9 +153,8 @@ def _find_delimiter(data: bytes) -> str:
 
 def _space_separated(data: bytes) -> bool:
     """Whether spaces cut nearly all rows alike, and no other delimiter is left but in numbers."""
-    lines = (re.sub(rb'"[^"]*"', b"q", line) for line in islice(io.BytesIO(data), 200))
-    rows = [cells for line in lines if (cells := line.strip(b" \n").split(b" ")) != [b""]]
-    rows = [[cell.decode() for cell in cells if cell] for cells in rows]
+    lines = (re.sub(r'"[^"]*"', "q", line.decode()) for line in islice(io.BytesIO(data), 200))
+    rows = [cells for line in lines if (cells := re.findall(r"[^ \n]+", line))]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     table = [cells for cells in rows if len(cells) == width]
     if width < 2 or len(table) < 0.5 * len(rows):

@@ -26,7 +26,7 @@ class Format:
 
 
 TEXT = Format("text", options=("encoding", "delimiter", "header_row"), typed=False)
-JSON = Format("JSON", rb'\s*(\{\s*"|\[\s*\{)', ("encoding",), typed=False)
+JSON = Format("JSON", rb'\s*((#|//)[^\n]*\n\s*)*(\{\s*"|\[\s*\{)', ("encoding",), typed=False)
 EXCEL = Format("Excel", rb"PK\x03\x04|\xd0\xcf\x11\xe0", ("sheet", "header_row"), typed=False)
 PARQUET = Format("Parquet", rb"PAR1[\x00-\x1f]")
 FEATHER = Format("Feather", rb"ARROW1\0\0|FEA1[\x00-\x1f]|\xff\xff\xff\xff")

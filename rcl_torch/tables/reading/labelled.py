@@ -100,7 +100,11 @@ def read_r(
                 frame.index = pd.RangeIndex(len(frame))
             return frame, {name: pair[1] for name, pair in pairs.items() if pair[1]}
 
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, **_R_CLASSES, "data.frame": with_labels}
+        classes: Any = {
+            **rdata.conversion.DEFAULT_CLASS_MAP,
+            **_R_CLASSES,
+            "data.frame": with_labels,
+        }
         parsed = rdata.parser.parse_data(data)
         content = rdata.conversion.convert(parsed, classes, default_encoding=encoding)
     objects = content if isinstance(content, dict) else {"": content}
@@ -143,7 +147,7 @@ def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> tuple[Any, dict[A
     missing = series.isin(list(attributes.get("na_values", ())))
     if "na_range" in attributes:
         missing |= series.between(*attributes["na_range"])
-    labels = attributes.get("labels")
+    labels: Any = attributes.get("labels")
     names = np.ravel(labels.coords[labels.dims[0]]) if hasattr(labels, "coords") else ()
     codes = np.ravel(labels).tolist() if len(names) else ()
     return series.mask(missing).to_numpy(), dict(zip(codes, map(str, names), strict=True))

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -72,6 +73,7 @@ def read_feather(data: bytes, allowed: float) -> pd.DataFrame:
 
 def read_json(data: bytes) -> pd.DataFrame:
     """UTF-8 with one object on each line, or one list of objects. Nested keys are joined by "."."""
+    data = re.sub(rb"(?m)^[ \t]*(#|//).*", b"", data)  # lines of comment
     if data.lstrip().startswith(b"["):
         rows = _parsed(data, 1)
     else:
