@@ -4,6 +4,7 @@ defaults:
   - model: dragonnet
   - estimator: rcl_2_1
   - trainer: default
+  - logger: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -38,6 +39,7 @@ limits:
 
 output_dir: null # null is a new folder under outputs/
 overwrite: false
+against_cpu: false # write nothing: run on the GPU and the CPU, and compare effects and time
 
 hydra:
   output_subdir: null
@@ -56,6 +58,7 @@ hydra:
         rcl-torch                                    the built-in simulation
         rcl-torch data=table data.path=study.csv data.treatment=drug data.outcome=bp
         rcl-torch data=nhefs model=tarnet estimator=rcl_stratified output_dir=out
+        rcl-torch model._target_=my_package.Net model.learning_rate=0.001 logger=csv
         rcl-torch experiment=ihdp experiment.replications=100
         rcl-torch --multirun seed=0,1,2
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
@@ -17,9 +18,16 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from rcl_torch.errors import InputError, RCLError, unknown
+from rcl_torch.models.catalog import TRAINING
 
 _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_OWN = "custom"
+"""The choice of model that `model._target_` implies. Its keys are null until they are set."""
+ConfigStore.instance().store(
+    _OWN, {"_target_": "???"} | dict.fromkeys(("optimiser", *TRAINING)), "model"
+)
 
 
 def main() -> None:
@@ -28,6 +36,7 @@ def main() -> None:
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     os.environ.setdefault("KMP_BLOCKTIME", "1")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, to be reworded below
+    sys.argv[1:] = _with_implied(sys.argv[1:])
     try:
         hydra.main(str(CONF), "config", version_base="1.3")(_job)()
     except HydraException as error:
@@ -42,6 +51,15 @@ def main() -> None:
     except KeyboardInterrupt:
         print("\nInterrupted. No estimate was made from unfinished models.", file=sys.stderr)
         raise SystemExit(130) from None
+
+
+def _with_implied(arguments: list[str]) -> list[str]:
+    """Choose the model that has a `_target_`, where one is given."""
+    keys = [argument.partition("=")[0].lstrip("+") for argument in arguments]
+    if "model._target_" not in keys or "model" in keys:
+        return arguments
+    at = keys.index("model._target_")
+    return [*arguments[:at], f"model={_OWN}", arguments[at].lstrip("+"), *arguments[at + 1 :]]
 
 
 def _explained(error: HydraException) -> str:

@@ -1,9 +1,12 @@
 """What the command line does with its settings, which arrive as plain values."""
 
 import os
+import pkgutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -12,13 +15,14 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
 from rcl_torch.data.dataset import Dataset
-from rcl_torch.errors import InputError, refuse_unknown
+from rcl_torch.errors import InputError, RCLError, refuse_unknown, unknown
 from rcl_torch.files import refuse_existing
 from rcl_torch.models import learner
+from rcl_torch.models.catalog import TRAINING
 from rcl_torch.report import export, terminal
 from rcl_torch.report.result import STUDY_FILE
 from rcl_torch.study.plan import Plan
-from rcl_torch.study.request import make_request
+from rcl_torch.study.request import Request, make_request
 from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.reading.reader import read_table
 
@@ -34,19 +38,22 @@ _ROLES = (
     "frequencies",
     "missing_outcomes",
 )
-_ELSEWHERE = ("data", "limits", "experiment", "output_dir", "overwrite")
+_ELSEWHERE = ("data", "limits", "experiment", "output_dir", "overwrite", "logger", "against_cpu")
+_LOGGERS = {"csv": "CSVLogger", "tensorboard": "TensorBoardLogger"}
 
 
 def run(settings: dict[str, Any], job: tuple[Path, int] | None = None) -> None:
     """Run a study or an experiment. `job` is a sweep's folder and this job's number in it."""
     options = {key: value for key, value in settings.items() if key not in _ELSEWHERE}
     refuse_unknown("top-level", options, Plan)
+    model = options["model"] = _model(options["model"])
     plan = Plan.of(**options)
     folder = (
         None if settings["output_dir"] is None else Path(str(settings["output_dir"])).expanduser()
     )
-    several = plan.trainer.strategy == "ddp" or plan.trainer.devices not in (1, [0])
-    if several and (job or settings.get("experiment")):
+    if plan.trainer.several and settings["against_cpu"]:
+        raise InputError("against_cpu compares one device with the CPU. Set trainer.devices=1.")
+    if plan.trainer.several and (job or settings.get("experiment")):
         raise InputError(
             "trainer=ddp splits one fit over processes by starting the whole command again, so it "
             "cannot serve a sweep or an experiment. Spread those with hydra/launcher=joblib."
@@ -54,13 +61,43 @@ def run(settings: dict[str, Any], job: tuple[Path, int] | None = None) -> None:
     if settings.get("experiment"):
         _experiment(settings, plan, folder or Path("outputs", settings["experiment"]["name"]))
     elif job:
-        _study(settings, plan, (folder or job[0]) / str(job[1]))
+        _study(settings, plan, model, (folder or job[0]) / str(job[1]))
     else:
-        _study(settings, plan, folder)
+        _study(settings, plan, model, folder)
 
 
-def _study(settings: dict[str, Any], plan: Plan, folder: Path | None) -> None:
-    if folder is not None:
+def _model(options: dict[str, Any]) -> dict[str, Any]:
+    """The model as `estimate_ate` takes it. This is the only place that imports code by name."""
+    if "_target_" not in options:
+        return options
+    arguments = {key: value for key, value in options.items() if key != "_target_"}
+    training = {key: arguments.pop(key, None) for key in ("optimiser", *TRAINING)}
+    try:
+        network = pkgutil.resolve_name(str(options["_target_"]))
+        network = partial(network, **arguments) if arguments else network
+        signature(network)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot use model._target_={options['_target_']} ({error}). Name a class as "
+            "my_package.Net, with the package installed or on PYTHONPATH, and give it only "
+            "arguments that it takes."
+        ) from error
+    return {"network": network} | {k: v for k, v in training.items() if v is not None}
+
+
+def _logger(name: str, folder: Path) -> Any:
+    from pytorch_lightning import loggers
+
+    if name not in _LOGGERS:
+        raise unknown("logger", name, _LOGGERS)
+    try:
+        return getattr(loggers, _LOGGERS[name])(folder, name="logs")
+    except ModuleNotFoundError as error:
+        raise InputError(f"logger={name} needs a package: pip install {name}") from error
+
+
+def _study(settings: dict[str, Any], plan: Plan, model: Any, folder: Path | None) -> None:
+    if folder is not None and not settings["against_cpu"]:
         _check_folder(folder, settings["overwrite"])
     data = settings["data"]
     dataset = _dataset(data)
@@ -77,10 +114,15 @@ def _study(settings: dict[str, Any], plan: Plan, folder: Path | None) -> None:
         **{role: data[role] for role in _ROLES},
     )
     del dataset  # a large table need not outlive its encoding
+    if settings["against_cpu"]:
+        return _against_cpu(request, model)
+    if settings.get("logger") and not _is_follower():
+        logger = _logger(settings["logger"]["name"], folder := folder or _new_folder())
+        request = replace(request, plan=replace(plan, trainer=replace(plan.trainer, logger=logger)))
     with _progress_bar("Training") as progress:
         from rcl_torch.study.study import run_study  # loads torch
 
-        study = run_study(request, progress=progress)
+        study = run_study(request, model, progress)
         if not _is_first_process():
             return
         folder = folder or _new_folder()
@@ -90,6 +132,15 @@ def _study(settings: dict[str, Any], plan: Plan, folder: Path | None) -> None:
     console.print(
         f"\nReport: {folder / 'report.html'}", markup=False, highlight=False, soft_wrap=True
     )
+
+
+def _against_cpu(request: Request, model: Any) -> None:
+    from rcl_torch.study.agreement import against_cpu
+
+    agreement = against_cpu(request, model)
+    if not agreement.holds:
+        raise RCLError(f"{agreement} Try trainer.precision=32-true, or use trainer=cpu.")
+    Console().print(str(agreement), markup=False, highlight=False, soft_wrap=True)
 
 
 def _experiment(settings: dict[str, Any], plan: Plan, folder: Path) -> None:
@@ -118,7 +169,7 @@ def _refuse_unused(settings: dict[str, Any], plan: Plan) -> None:
     changed = [key for key, value in vars(plan).items() if value != getattr(usual, key)]
     changed += [f"data.{key}" for key, value in defaults.items() if data[key] != value]
     changed += ["limits"] * (settings["limits"] != vars(Limits()))
-    changed += ["overwrite"] * bool(settings["overwrite"])
+    changed += [key for key in ("overwrite", "logger", "against_cpu") if settings.get(key)]
     if changed:
         raise InputError(
             f"An experiment does not use {', '.join(changed)}. Its own settings start with "
@@ -175,11 +226,15 @@ def _is_first_process() -> bool:
     return first
 
 
+def _is_follower() -> bool:
+    """Whether Lightning started this process for another one."""
+    return os.environ.get("LOCAL_RANK", "0") != "0"
+
+
 @contextmanager
 def _progress_bar(title: str) -> Iterator[learner.Progress]:
     console = Console(stderr=True)
-    follower = os.environ.get("LOCAL_RANK", "0") != "0"
     columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, disable=follower, refresh_per_second=4) as bar:
+    with Progress(*columns, console=console, disable=_is_follower(), refresh_per_second=4) as bar:
         task = bar.add_task(title, total=1)
         yield lambda done: bar.update(task, completed=done)

@@ -1,7 +1,7 @@
-"""Tensors on the host: sharing NumPy's memory, and limiting torch's threads."""
+"""Tensors on the host: making them there, sharing NumPy's memory, and limiting threads."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -20,6 +20,13 @@ def cpu_threads(threads: int | None) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Make new tensors on the CPU inside the block, whatever `torch.set_default_device` says."""
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
 
 
 def as_tensor(array: np.ndarray) -> Tensor:

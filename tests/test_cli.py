@@ -13,9 +13,9 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from rcl_torch import estimate_ate, load_study
-from rcl_torch.cli import CONF, _resolved
+from rcl_torch.cli import CONF, _resolved, _with_implied
 from rcl_torch.commands import run
-from rcl_torch.data.simulation import design_s
+from rcl_torch.data.simulation import design_s, simulation
 from rcl_torch.errors import RCLError
 from rcl_torch.models.catalog import describe_model
 from rcl_torch.models.learner import Runtime
@@ -29,7 +29,7 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 def config(*overrides):
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        return compose("config", list(overrides))
+        return compose("config", _with_implied(list(overrides)))
 
 
 def train(folder, *arguments, flags=(), **environment):
@@ -151,11 +151,43 @@ def test_help_and_mistakes_are_answered_without_torch_or_a_traceback(tmp_path, a
         ([f"output_dir='{TRAIN}/out'"], "not a folder"),
         (["experiment=ihdp", "model=mlp", "data.rows=9"], "does not use model, data.rows"),
         (["trainer=ddp", "experiment=ihdp"], "hydra/launcher=joblib"),
+        (["trainer.devices=[1]", "experiment=ihdp", "logger=csv"], "does not use logger"),
+        (["model._target_=no_package.Net"], "on PYTHONPATH"),
+        (["model._target_=torch.nn.Linear", "+model.width=3"], "only arguments that it takes"),
     ],
 )
 def test_wrong_settings_are_named(overrides, message):
     with pytest.raises(RCLError, match=message):
         run(_resolved(config(*overrides)))
+
+
+@pytest.mark.parametrize(("logger", "file"), [("csv", "metrics.csv"), ("tensorboard", "events.*")])
+def test_your_own_network_is_logged_and_its_saved_study_imports_nothing(
+    tmp_path, monkeypatch, logger, file
+):
+    (tmp_path / "my_package.py").write_text("from tests.models.test_crossfit import Small as Net")
+    monkeypatch.syspath_prepend(tmp_path)
+    own = ["model._target_=my_package.Net", "model.max_steps=3", "model.optimiser=SGD"]
+    run(_resolved(config(*SMALL, *own, f"logger={logger}", f"output_dir='{tmp_path}/out'")))
+    recorded = {"name": "custom", "factory": "Small", "optimiser": "SGD", "max_steps": 3}
+    assert results(tmp_path / "out")["settings"]["model"] == recorded
+    logs = b"".join(path.read_bytes() for path in tmp_path.glob(f"out/logs/version_0/{file}"))
+    assert b"fold_0/val_loss" in logs and b"fold_1/val_loss" in logs
+    del sys.modules["my_package"]
+    with pytest.raises(RCLError, match="holds no code"):
+        load_study(tmp_path / "out" / "study.rcl").predict(simulation(rows=99).frame)
+    assert "my_package" not in sys.modules
+
+
+def test_a_device_is_compared_with_the_cpu(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    brief = [*SMALL, "model=dragonnet", "model.max_steps=5", "trainer=cpu", "against_cpu=true"]
+    run(_resolved(config(*brief)))
+    assert re.search(r"Speed-up: \d.*agree.* 0\.000 standard", capsys.readouterr().out, re.S)
+    assert not list(tmp_path.iterdir())
+    monkeypatch.setattr("rcl_torch.study.agreement.TOLERANCE", 0)
+    with pytest.raises(RCLError, match="DISAGREE"):
+        run(_resolved(config(*brief, "trainer.precision=bf16-mixed")))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

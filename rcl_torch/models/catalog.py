@@ -5,12 +5,20 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from rcl_torch.errors import InputError, unknown
+from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Learner
-from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.models.networks.recipe import PRESETS, Recipe
 from rcl_torch.models.pairs import PAIRS
 
 CUSTOM = "custom"
 """The name under which the user's own model is recorded."""
+
+TRAINING = (
+    *("learning_rate", "rate_decay", "weight_decay", "batch_size", "averaging"),
+    *("outcome_weight", "propensity_weight", "regulariser", "regulariser_weight"),
+    *("check_every", "patience", "plateau", "tolerance", "max_epochs", "max_steps", "keep"),
+)
+"""The options of a `Recipe` that apply to the user's own network too."""
 
 
 def _as_given(name: str, **options: Any) -> dict[str, Any]:
@@ -59,31 +67,60 @@ def describe_model(model: Any) -> dict[str, Any]:
         if len(model) != 2:
             raise InputError("Give scikit-learn models as a pair: (regressor, classifier).")
         return {"name": CUSTOM, "outcome": repr(model[0]), "propensity": repr(model[1])}
-    if hasattr(model, "state_dict") and not isinstance(model, type):
-        raise InputError(
-            "model is a network that has been built already, but each fold needs a fresh one. "
-            "Pass its class, or a function (n_covariates, n_arms) that builds it."
-        )
-    model = getattr(model, "preset", model)  # the Lightning modules stand for their presets
-    if callable(model):
-        return {"name": CUSTOM, "factory": getattr(model, "__name__", type(model).__name__)}
+    if own := own_network(model):
+        network, optimiser, options = own
+        checked = vars(Recipe().but(**options))
+        described = {"name": CUSTOM, "factory": _name(network)}
+        described |= {} if optimiser is None else {"optimiser": _name(optimiser)}
+        return described | {key: checked[key] for key in options}
+    if isinstance(model, type) and _is_stock(model):
+        model = model.preset  # type: ignore[attr-defined]
     if hasattr(model, "fit"):
         raise InputError("Give scikit-learn models as a pair: (regressor, classifier).")
     name, options = name_and_options("model", model)
     return {"name": name, **_entry(name).settings(name, **options)}
 
 
-def learner_for(description: Mapping[str, Any], model: Any = None) -> Learner:
+def own_network(model: Any) -> tuple[Callable[..., Any], Any, dict[str, Any]] | None:
+    """What builds the user's network, its optimiser and its options. None for any other model."""
+    if isinstance(model, Mapping) and "network" in model:
+        options = dict(model)
+    elif callable(model) and not _is_stock(model):
+        options = {"network": model}
+    else:
+        return None
+    network, optimiser = options.pop("network"), options.pop("optimiser", None)
+    if hasattr(network, "state_dict") and not isinstance(network, type):
+        raise InputError(
+            "model is a network that has been built already, but each fold needs a fresh one. "
+            "Pass its class, or a function (n_covariates, n_arms) that builds it."
+        )
+    if not callable(network):
+        raise InputError(
+            f"The model's network must be a class or function that builds it; got {network!r}."
+        )
+    for key in options.keys() - TRAINING:
+        raise unknown("model option", key, ("optimiser", *TRAINING))
+    return network, optimiser, options
+
+
+def learner_for(
+    description: Mapping[str, Any], model: Any = None, inputs: Inputs | None = None
+) -> Learner:
     """The learner that `describe_model` described; the user's own `model` must be given again."""
     name, options = name_and_options("model", description)
     if name != CUSTOM:
         return make_learner(name, **options)
     if isinstance(model, Learner):
         return model
-    if callable(model):
+    if callable(model) or isinstance(model, Mapping):
         from rcl_torch.models.training.custom import ModuleLearner
 
-        return ModuleLearner(model)
+        own = own_network({"network": model} if callable(model) else model)
+        if own is None:
+            raise InputError("Give your own network as model=Net, or model={'network': Net}.")
+        recorded = {key: options[key] for key in TRAINING if key in options}
+        return ModuleLearner(own[0], recorded | own[2], own[1], inputs)
     from rcl_torch.models.pairs.build import sklearn_pair
 
     return sklearn_pair(*model)
@@ -92,6 +129,17 @@ def learner_for(description: Mapping[str, Any], model: Any = None) -> Learner:
 def make_learner(name: str, **options: Any) -> Learner:
     """One of `LEARNERS`, with `options` changed."""
     return pkgutil.resolve_name(_entry(name).build)(name, **options)
+
+
+def _is_stock(model: Any) -> bool:
+    """Our Lightning modules stand for their presets. A subclass of one is the user's own."""
+    ours = getattr(model, "__module__", None) == "rcl_torch.models.networks.modules"
+    return ours and isinstance(model, type)
+
+
+def _name(given: Any) -> str:
+    given = getattr(given, "func", given)
+    return given if isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
 
 
 def _entry(name: str) -> Entry:

@@ -1,7 +1,9 @@
 """What cross-fitting asks of a model."""
 
+import os
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -16,6 +18,18 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "resident": (None, True, False),
 }
 
+_LOADER = (
+    "collate_fn",
+    "num_workers",
+    "persistent_workers",
+    "prefetch_factor",
+    "pin_memory",
+    "worker_init_fn",
+    "multiprocessing_context",
+    "timeout",
+)
+_OF_ONE_RUN = ("logger", "callbacks", "checkpoints", "loader")
+
 Progress = Callable[[float], None]
 """Called now and then with the share of the work that is done, from 0 to 1."""
 
@@ -28,6 +42,10 @@ class Runtime:
         threads: CPU threads while fitting. None takes one for small jobs, where more gain little
             and stall badly beside another busy process, and torch's own setting otherwise.
         resident: Whether the table stays on the device. None: if it fits.
+        logger: One of Lightning's loggers, or a list of them.
+        callbacks: A list of Lightning's callbacks.
+        checkpoints: A folder in which every fit keeps its progress, and from which it resumes.
+        loader: Arguments of the `DataLoader` that feeds the user's own network.
     """
 
     accelerator: str = "auto"
@@ -37,6 +55,10 @@ class Runtime:
     precision: str = "32-true"
     threads: int | None = None
     resident: bool | None = None
+    logger: Any = field(default=None, hash=False)
+    callbacks: Any = field(default=None, hash=False)
+    checkpoints: str | os.PathLike[str] | None = None
+    loader: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @classmethod
     def of(cls, options: Mapping[str, Any] | None) -> "Runtime":
@@ -55,10 +77,49 @@ class Runtime:
         whole("num_nodes", self.num_nodes, 1)
         if self.threads is not None:
             whole("threads", self.threads, 1)
+        listed = isinstance(self.devices, list | tuple)
+        text = "".join(f"{index}," for index in self.devices) if listed else str(self.devices)  # type: ignore[union-attr]
+        if not re.fullmatch(r"auto|-1|[1-9]\d*|(\d+, *)+\d*", text):
+            raise InputError(
+                "The trainer's devices must be a count, a list of GPUs such as [1], or 'auto'; "
+                f"got {self.devices!r}."
+            )
+        if not isinstance(self.checkpoints, str | os.PathLike | None):
+            raise InputError(f"checkpoints must be a folder's path; got {self.checkpoints!r}.")
+        if not isinstance(self.loader, Mapping):
+            raise InputError(
+                f"loader must be a dict, such as {{'num_workers': 2}}; got {self.loader!r}."
+            )
+        for key in self.loader.keys() - _LOADER:
+            if key == "batch_size":
+                raise InputError("batch_size is an option of the model. Give it there.")
+            raise unknown("loader option", key, _LOADER)
+
+    @property
+    def indices(self) -> list[int]:
+        """The GPUs that `devices` names; none if it only counts them."""
+        if isinstance(self.devices, list | tuple) or "," in str(self.devices):
+            return [int(index) for index in re.findall(r"\d+", str(self.devices))]
+        return []
+
+    @property
+    def several(self) -> bool:
+        """Whether a fit may be spread over several processes."""
+        one = len(self.indices) == 1 if self.indices else str(self.devices) == "1"
+        return not one or self.num_nodes > 1
+
+    def to_json(self) -> dict[str, Any]:
+        """The settings that a study records. The others hold code or paths, and serve one run."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _OF_ONE_RUN}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Runtime":
+        """What `to_json` recorded. A file can neither name code nor a place to write to."""
+        return cls.of({key: value for key, value in saved.items() if key not in _OF_ONE_RUN})
 
 
 class Fitted(Protocol):
-    """One fitted member for each split."""
+    """One fitted member for each split. A study records its `device`, if it has one."""
 
     def curves(self) -> list[dict[str, float]]:
         """Training curves: records of member, step, train_loss, outcome_loss, propensity_loss."""

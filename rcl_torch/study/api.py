@@ -6,21 +6,24 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from rcl_torch.models.inputs import are_inputs
 from rcl_torch.models.learner import Progress
 from rcl_torch.study.plan import Plan
-from rcl_torch.study.request import make_request
+from rcl_torch.study.request import make_request, request_with_inputs
 from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.reading.reader import read_table
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
+    from torch import Tensor
+    from torch.utils.data import Dataset
 
     from rcl_torch.study.study import Study
 
 
 def estimate_ate(
-    frame: pd.DataFrame | np.ndarray | str | os.PathLike[str],
+    frame: pd.DataFrame | np.ndarray | str | os.PathLike[str] | Tensor | Dataset[Any],
     treatment: Any,
     outcome: Any,
     covariates: Iterable[Any] | None = None,
@@ -56,13 +59,16 @@ def estimate_ate(
     warnings are in `study.warnings`.
 
     Args:
-        frame: A DataFrame, a 2-D array of covariates, or the path of a table.
+        frame: A DataFrame, a 2-D array of covariates, or the path of a table. Or inputs, such
+            as images or text, for your own network: a `Dataset`, a tensor or a dict of tensors.
         treatment: A column's name, or one value for each row; so are `outcome`, `weights`,
             `cluster` and `subgroup`.
-        covariates: The columns to adjust for. None is every other usable column.
+        covariates: The columns to adjust for. None is every other usable column. Beside inputs,
+            it is a table with a row for each.
         control: The arm that the others are compared with. None infers it.
         model: A name; a dict of a "name" and options; a scikit-learn (regressor, classifier)
-            pair; or a function (n_covariates, n_arms) that builds an `nn.Module`.
+            pair; or a function (n_covariates, n_arms) that builds an `nn.Module`, alone or as
+            the "network" in a dict of training options.
         estimator: A name; a dict of a "name" and options; or an `RCLHead`.
         folds: Of the cross-fitting.
         seed: Fixes the folds, the training and any resampling.
@@ -88,7 +94,8 @@ def estimate_ate(
         level: The confidence level.
         model_error: Let RCL's intervals allow for the outcome model having been fitted. False
             takes the predictions as fixed, as `RCLHead` does.
-        trainer: Where to train, such as {"accelerator": "cpu"}; docs/scaling.md lists the keys.
+        trainer: Where to train, such as {"accelerator": "cpu"}, and with which "logger",
+            "callbacks", "checkpoints" and "loader"; docs/scaling.md lists the keys.
         limits: On arms, levels and memory.
         progress: Called with the share of the training that is done.
     """
@@ -106,7 +113,8 @@ def estimate_ate(
         level=level,
         model_error=model_error,
     )
-    request = make_request(
+    with_inputs = are_inputs(frame, own_network="factory" in plan.model)
+    request = (request_with_inputs if with_inputs else make_request)(
         read_table(frame) if isinstance(frame, str | os.PathLike) else frame,
         plan,
         outcome_pred=outcome_pred,

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -77,13 +77,14 @@ class Plan:
 
     def to_json(self) -> dict[str, Any]:
         """The plan as `results.json` shows it."""
-        return json.loads(json.dumps(asdict(self), default=lambda number: number.item()))
+        plain = vars(self) | {"trainer": self.trainer.to_json()}
+        return json.loads(json.dumps(plain, default=lambda number: number.item()))
 
     @classmethod
     def from_json(cls, settings: Mapping[str, Any]) -> "Plan":
         """The plan among a study's settings."""
         own = {key: settings[key] for key in cls.__dataclass_fields__ if key in settings}
-        own["trainer"] = Runtime.of(own["trainer"])
+        own["trainer"] = Runtime.from_json(own["trainer"])
         return cls(**own)
 
 

@@ -1,13 +1,16 @@
 """A study's fitted members, for predicting new rows."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rcl_torch.errors import InputError, RCLWarning
 from rcl_torch.models.catalog import CUSTOM, learner_for
+from rcl_torch.models.devices import job_device
+from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Fitted, Runtime
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.sample import Sample, Split
@@ -22,15 +25,23 @@ class Predictor:
 
     Attributes:
         model: The user's own factory or pair, if the study was run with one.
+        trainer: The user's changes to the saved trainer.
     """
 
     splits: list[Split]
     fitted: Fitted | None = None
     model: Any = None
     state: dict[str, Any] | None = None
+    trainer: Mapping[str, Any] | None = None
 
     def predict(
-        self, x: np.ndarray, sample: Sample, plan: Plan, rows: np.ndarray, stored: np.ndarray
+        self,
+        x: np.ndarray,
+        sample: Sample,
+        plan: Plan,
+        rows: np.ndarray,
+        stored: np.ndarray,
+        inputs: Inputs | None = None,
     ) -> np.ndarray:
         """The members' mean outcome predictions for encoded rows, (N, n).
 
@@ -50,13 +61,27 @@ class Predictor:
             learner = learner_for(plan.model, self.model)
             if self.state is not None:
                 self.fitted = learner.restore(self.state, sample)
+                if "factory" in plan.model:
+                    self.fitted.runtime = self._runtime(plan)  # type: ignore[attr-defined]
             else:
-                self.fitted = learner.fit(sample, self.splits, plan.seed, Runtime())
+                self.fitted = learner.fit(sample, self.splits, plan.seed, self._runtime(plan))
                 self._compare(self.fitted, sample, rows, stored)
         total = np.zeros((len(x), sample.n_arms))
+        beside = {} if inputs is None else {"inputs": inputs}
         for member in range(len(self.splits) if len(x) else 0):
-            total += self.fitted.predict(x, member)[0]
+            total += self.fitted.predict(x, member, **beside)[0]
         return total / len(self.splits)
+
+    def _runtime(self, plan: Plan) -> Runtime:
+        """The saved trainer, in this process alone, and on the CPU if its GPU is not here."""
+        runtime = plan.trainer
+        if runtime.several:
+            runtime = replace(runtime, devices=1, num_nodes=1, strategy="auto")
+        try:
+            job_device(runtime, 0)
+        except InputError:
+            runtime = replace(runtime, accelerator="cpu", devices=1)
+        return replace(runtime, **(self.trainer or {}))
 
     def _compare(
         self, fitted: Fitted, sample: Sample, rows: np.ndarray, stored: np.ndarray

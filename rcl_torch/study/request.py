@@ -1,13 +1,15 @@
 """A study that is ready to run. Everything that can be refused without torch is refused here."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from rcl_torch.errors import InputError
 from rcl_torch.models.folds import check_splits, make_folds, single_split
+from rcl_torch.models.inputs import Inputs
 from rcl_torch.study.plan import Plan
+from rcl_torch.tables.columns.lookup import is_vector
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.prepare import prepare
 from rcl_torch.tables.sample import Split
@@ -24,6 +26,7 @@ class Request:
         propensity: Given by the user, (N, n).
         truth: The true potential outcomes, (N, n). They are used for scoring alone.
         source: Where the table came from and how it was read, for the record.
+        inputs: Images, text or the like, which the user's own network reads beside the table.
     """
 
     design: Design
@@ -33,6 +36,7 @@ class Request:
     propensity: np.ndarray | None = None
     truth: np.ndarray | None = None
     source: dict[str, Any] = field(default_factory=dict)
+    inputs: Inputs | None = None
 
 
 def make_request(
@@ -54,7 +58,49 @@ def make_request(
     check_ratios(design, plan)
     splits = [] if len(values) == 2 else _splits(design, plan)
     truth = None if potential is None else potential[design.kept][:, design.arms]
-    return Request(design, plan, splits, **values, truth=truth, source=source or {})
+    return Request(design, plan, splits, **values, truth=truth, source=source or {}, inputs=None)
+
+
+def request_with_inputs(given: Any, plan: Plan, *, covariates: Any, **roles: Any) -> Request:
+    """Like `make_request`, where `given` is inputs and `covariates` the table beside them."""
+    inputs = Inputs.of(given)
+    supplied = all(roles.get(role) is not None for role in ("outcome_pred", "propensity"))
+    if "factory" not in plan.model and not supplied:
+        raise InputError(
+            f"The inputs are a {inputs.describe()}, and the model {plan.model['name']!r} reads "
+            "only tables. Give your own network as model=Net, or a function that builds "
+            "Dragonnet(trunk=encoder, features=...). If they are a table, pass a DataFrame or a "
+            "2-D array of floats."
+        )
+    table = table_beside(inputs, covariates)
+    for role in ("treatment", "outcome"):
+        if covariates is None and not is_vector(roles[role]):
+            raise InputError(
+                f"Inputs have no column {roles[role]!r}. Give the {role} as one value for each "
+                "input, or its table as covariates=."
+            )
+    request = make_request(table, plan, **roles)
+    notes = [note for note in request.design.warnings if not note.startswith("No covariate is")]
+    return replace(
+        request,
+        design=replace(request.design, warnings=notes),
+        inputs=replace(inputs, positions=request.design.kept),
+        source={"inputs": inputs.describe()},
+    )
+
+
+def table_beside(inputs: Inputs, covariates: Any) -> Any:
+    """The covariates that go with the inputs; without any, a table of no columns."""
+    count = len(inputs.positions)
+    if covariates is None:
+        return np.empty((count, 0))
+    shape: Any = getattr(covariates, "shape", ())
+    if len(shape) != 2 or shape[0] != count:
+        raise InputError(
+            f"Beside inputs, covariates must be a DataFrame or a 2-D array with a row for each of "
+            f"the {count:,} inputs; got {f'shape {tuple(shape)}' if shape else repr(covariates)}."
+        )
+    return covariates
 
 
 def check_ratios(design: Design, plan: Plan) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import platform
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import metadata
@@ -15,17 +16,21 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch import __version__
-from rcl_torch.errors import RCLWarning, unknown
+from rcl_torch.checks.inputs import unchecked_inputs
+from rcl_torch.errors import InputError, RCLWarning, unknown
 from rcl_torch.models.catalog import learner_for
 from rcl_torch.models.crossfit import OutOfFold, cross_fit
-from rcl_torch.models.learner import Progress
+from rcl_torch.models.inputs import Inputs
+from rcl_torch.models.learner import Progress, Runtime
 from rcl_torch.report import export
 from rcl_torch.report.result import STUDY_FILE, Result
 from rcl_torch.study.analysis import analyse
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.predictor import Predictor
-from rcl_torch.study.request import Request, check_ratios
+from rcl_torch.study.request import Request, check_ratios, table_beside
 from rcl_torch.study.storage import read_study, write_study
+from rcl_torch.tables.design import Design
+from rcl_torch.tensors import on_host
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,18 +62,27 @@ class Study(Result):
         plan = Plan.from_json(self.settings).with_estimator(estimator, **inference)
         check_ratios(self.design, plan)
         predicted = OutOfFold(self.rows, self.fold, self.outcome_pred, self.propensity)
-        found = analyse(self.design, predicted, plan, self.truth)
+        found = _analysed(self.design, predicted, plan, self.truth, "inputs" in self.settings)
         return raise_alarms(replace(self, **found, settings=self.settings | plan.to_json()))
 
-    def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def predict(self, frame: Any, covariates: Any = None) -> pd.DataFrame:
         """The expected outcome of new rows under each arm: the mean of the members' predictions.
 
         For the study's own rows, `predictions` has the values that their outcomes did not reach.
+        A study of inputs takes new inputs, and the table beside them as `covariates`.
         """
-        design = self.design
+        design, inputs = self.design, None
+        if "inputs" in self.settings:
+            inputs = Inputs.of(frame)
+            frame = table_beside(inputs, covariates)
+        elif covariates is not None:
+            raise InputError("This study has no inputs. Give the new rows as one table.")
         x = design.encoder.transform(frame)
         plan = Plan.from_json(self.settings)
-        values = self.predictor.predict(x, design.sample, plan, self.rows, self.outcome_pred)
+        with on_host():
+            values = self.predictor.predict(
+                x, design.sample, plan, self.rows, self.outcome_pred, inputs
+            )
         return pd.DataFrame(values, getattr(frame, "index", None), pd.Index(design.arms))
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -76,9 +90,17 @@ class Study(Result):
         write_study(vars(self), Path(path), overwrite)
 
     @staticmethod
-    def load(path: str | os.PathLike[str], model: Any = None) -> Study:
-        """Read a saved study. If it was run with your own `model`, `predict` needs that again."""
-        return Study(**read_study(Path(path), model))
+    def load(
+        path: str | os.PathLike[str], model: Any = None, trainer: Mapping[str, Any] | None = None
+    ) -> Study:
+        """Read a saved study. If it was run with your own `model`, `predict` needs that again.
+
+        `trainer` changes the saved settings by which `predict` runs, or fits again.
+        """
+        fields = read_study(Path(path), model)
+        Runtime.of(trainer)
+        fields["predictor"].trainer = trainer
+        return Study(**fields)
 
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
         """Write report.html, effects.csv, predictions.csv, study.rcl and results.json."""
@@ -119,6 +141,7 @@ class Study(Result):
 load_study = Study.load
 
 
+@on_host()
 def run_study(request: Request, model: Any = None, progress: Progress | None = None) -> Study:
     """Cross-fit what was not given, and analyse it. `model` is the user's own, if any."""
     design, plan, splits = request.design, request.plan, request.splits
@@ -130,12 +153,13 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         )
         plan = replace(plan, model={"name": "given"})
     else:
-        learner = learner_for(plan.model, model)
+        learner = learner_for(plan.model, model, request.inputs)
         predicted = cross_fit(learner, design.sample, splits, plan.seed, plan.trainer, progress)
         own: dict[str, Any] = {k: v[predicted.rows] for k, v in given.items() if v is not None}
         predicted = replace(predicted, **own)
         plan = replace(plan, known_propensity="propensity" in own)
     fitted = predicted.fitted
+    device = {"device": str(used)} if (used := getattr(fitted, "device", None)) else {}
     return Study(
         design=design,
         rows=predicted.rows,
@@ -143,14 +167,26 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         outcome_pred=predicted.outcome_pred,
         propensity=predicted.propensity,
         history=pd.DataFrame(fitted.curves() if fitted else [], columns=_CURVES),
-        settings=plan.to_json() | request.source,
+        settings=plan.to_json() | device | request.source,
         versions=dict(versions()),
         predictor=Predictor(splits, fitted, model)
         if request.outcome_pred is None
         else Predictor([]),
         truth=request.truth,
-        **analyse(design, predicted, plan, request.truth),
+        **_analysed(design, predicted, plan, request.truth, request.inputs is not None),
     )
+
+
+@on_host()
+def _analysed(
+    design: Design, predicted: OutOfFold, plan: Plan, truth: np.ndarray | None, inputs: bool
+) -> dict[str, Any]:
+    found = analyse(design, predicted, plan, truth)
+    if inputs:
+        finding = unchecked_inputs(table=bool(design.encoder.codings))
+        found["findings"] = [*found["findings"], finding]
+        found["warnings"] = [*found["warnings"], finding.message]
+    return found
 
 
 def raise_alarms(study: Study) -> Study:

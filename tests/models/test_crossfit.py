@@ -76,7 +76,7 @@ class Small(nn.Module):
 
 @pytest.mark.parametrize("model", ["dragonnet", "tarnet", "mlp", "own"])
 def test_no_outcome_in_a_fold_reaches_that_folds_predictions(model):
-    learner = ModuleLearner(Small) if model == "own" else make_learner(model)
+    learner = ModuleLearner(Small, {"max_steps": 20}) if model == "own" else make_learner(model)
     sample = linear(300)
     before = fit(sample, learner)
     held_out = before.fold == 1

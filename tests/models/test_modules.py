@@ -1,18 +1,22 @@
 """The Lightning modules on their own, under a user's Trainer."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from rcl_torch import MLP, Dragonnet, InputError, RCLHead, TARNet
 from rcl_torch.errors import TrainingError
 from rcl_torch.models.networks import step_functions
+from rcl_torch.models.networks.layers import named_weights
 from rcl_torch.models.networks.losses import Batch, data_loss, targeted_regulariser
 from rcl_torch.models.networks.network import Network
 from rcl_torch.models.networks.recipe import PRESETS, Recipe
+from rcl_torch.models.networks.scaling import Scaler
 from rcl_torch.models.training import gradients
 from rcl_torch.models.training.optimiser import StackedAdam
 
@@ -28,8 +32,8 @@ def rows(count=1500, arms=3, seed=0):
     return [torch.tensor(part) for part in (z * [1e4, 1e-3] + [3e4, 0], t, y)]
 
 
-def train(module, data, epochs=12, validation=None, **options):
-    trainer = pl.Trainer(
+def quiet_trainer(epochs):
+    return pl.Trainer(
         accelerator="cpu",
         max_epochs=epochs,
         logger=False,
@@ -38,8 +42,11 @@ def train(module, data, epochs=12, validation=None, **options):
         enable_model_summary=False,
         check_val_every_n_epoch=epochs,
     )
+
+
+def train(module, data, epochs=12, validation=None, **options):
     loaders = [DataLoader(TensorDataset(*part), 128) for part in (data, validation) if part]
-    trainer.fit(module, *loaders, **options)
+    (trainer := quiet_trainer(epochs)).fit(module, *loaders, **options)
     return trainer
 
 
@@ -209,3 +216,121 @@ def test_a_module_learns_from_the_rows_that_weigh():
 
     assert effect(counts.double()) == pytest.approx(1000, abs=200)
     assert abs(effect()) < 300
+
+
+@pytest.mark.parametrize("kind", [MLP, TARNet, Dragonnet])
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_module_and_the_stack_have_the_same_predictions_and_gradients(kind, binary):
+    module, rng = kind(4, 3, binary), np.random.default_rng(0)
+    network, flat = (
+        module.network,
+        torch.tensor(rng.normal(0, 0.2, (1, module.network.size))).float(),
+    )
+    module.load_state_dict(named_weights(network, flat[0]), strict=False)
+    x, t, y = (
+        torch.tensor(rng.uniform(-3, 3, (64, 4))).float(),
+        *(torch.arange(64) % n for n in (3, 2)),
+    )
+    batch = Batch(x[None], t[None], y[None].float())
+    gradient, (g, logits) = gradients.by_hand(network, network.unpack(flat), batch, binary, 50, 9)
+    torch.testing.assert_close(
+        module(x), ((g.sigmoid() if binary else g)[0].T, logits[0].T.softmax(1))
+    )
+    (module._loss(*module(x), (x, t, y)) + module.penalty(50, 9)).backward()
+    found = {name: parameter.grad for name, parameter in module.named_parameters()}
+    torch.testing.assert_close(found, named_weights(network, gradient[0]))
+
+
+def test_parts_can_be_frozen_and_swapped():
+    module = Dragonnet(2, 3, seed=0)
+    module.trunk.requires_grad_(False)
+    module.heads[1], module.propensity = nn.Linear(32, 1), nn.Linear(32, 3)
+    before = deepcopy(module)
+    train(module, rows(200), epochs=1)
+    pairs = zip(module.named_parameters(), before.parameters(), strict=True)
+    assert all(torch.equal(new, old) == name.startswith("trunk") for (name, new), old in pairs)
+
+
+def test_an_encoder_is_the_trunk_beside_a_table_and_is_given_again_on_loading(tmp_path):
+    x, t, y = rows(600)
+    ids = ((x[:, :1] - 3e4) / 2500 + 10).clamp(0, 19).long()  # the confounder, as a token
+    inputs = [{"input": i, "covariates": c} for i, c in zip(ids, x[:, 1:], strict=True)]
+    encoder = nn.Embedding.from_pretrained(torch.zeros(20, 6), freeze=False)
+    module = Dragonnet(1, 3, seed=0, trunk=encoder, features=6)
+    trainer = quiet_trainer(12)
+    trainer.fit(module, DataLoader(list(zip(inputs, t, y, strict=True)), 100))
+    g = module(ids, covariates=x[:, 1:])[0]
+    assert (g.gather(1, t[:, None])[:, 0] - y).std() < 0.5 * y.std()
+    trainer.save_checkpoint(path := tmp_path / "a.ckpt")
+    with pytest.raises(InputError, match="the trunk again"):
+        Dragonnet.load_from_checkpoint(path)
+    loaded = Dragonnet.load_from_checkpoint(path, trunk=nn.Embedding(20, 6))
+    assert torch.equal(loaded(ids, covariates=x[:, 1:])[0], g)
+
+
+def test_training_resumes_from_a_checkpoint_of_flat_weights(tmp_path):
+    module, data = Dragonnet(2, 3, seed=0), rows(200)
+    train(module, data, epochs=1).save_checkpoint(tmp_path / "new.ckpt")
+    saved = torch.load(tmp_path / "new.ckpt")
+    places = named_weights(module.network, torch.arange(module.network.size))
+    names = [name for name, _ in module.named_parameters()]
+
+    def flat(tensors):
+        whole = torch.zeros(1, module.network.size)
+        for name, tensor in zip(names, tensors, strict=True):
+            whole[0, places[name]] = tensor
+        return whole
+
+    saved["state_dict"]["weights"] = flat([saved["state_dict"].pop(name) for name in names])
+    (adam,) = saved["optimizer_states"]
+    moments = {k: flat(s[k] for s in adam["state"].values()) for k in ("exp_avg", "exp_avg_sq")}
+    adam["state"], adam["param_groups"][0]["params"] = {0: adam["state"][0] | moments}, [0]
+    torch.save(saved, tmp_path / "old.ckpt")
+    train(old := Dragonnet(2, 3), data, epochs=2, ckpt_path=tmp_path / "old.ckpt")
+    train(new := Dragonnet(2, 3), data, epochs=2, ckpt_path=tmp_path / "new.ckpt")
+    torch.testing.assert_close(old.state_dict(), new.state_dict(), rtol=0, atol=0)
+
+
+def test_persistent_workers_lose_no_step():
+    loader = DataLoader(TensorDataset(*rows(200)), 50, num_workers=1, persistent_workers=True)
+    (trainer := quiet_trainer(2)).fit(Dragonnet(2, 3), loader)
+    assert trainer.global_step == 8
+
+
+class Stream(IterableDataset):
+    def __init__(self, batches):
+        self.batches = batches
+
+    def __iter__(self):
+        return iter(self.batches)
+
+
+@pytest.mark.parametrize("wrap", [list, Stream])
+def test_scaling_sees_all_of_a_sorted_loader_and_a_covariate_of_one_row(wrap):
+    count = torch.arange(100_000)
+    x = torch.stack([count >= 50_000, count == 77_777], 1).float()
+    batches = zip(*(part.split(25_000) for part in (x, count % 2, count.float())), strict=True)
+    quiet_trainer(1).fit(module := Dragonnet(2), DataLoader(wrap(list(batches)), None))
+    centre, gain = module.scaler.centre.flatten(), module.scaler.gain.flatten()
+    assert [centre[0], gain[0]] == pytest.approx([0.5, 2], abs=0.02) and gain[1] > 0
+    assert module.scaler.outcome_centre.item() == pytest.approx(50_000, rel=0.02)
+
+
+def test_a_studys_scaling_sees_a_covariate_that_varies_only_between_the_sampled_rows():
+    x, scaler = (np.arange(40_000) % 2.0)[:, None], Scaler(1, 1)
+    scaler.fit(x, x[:, 0], [np.arange(40_000)], False)
+    assert (scaler.centre.item(), scaler.gain.item()) == (0.5, 2)
+
+
+def test_each_validation_loader_has_its_own_effect():
+    module, parts, trainer = (
+        Dragonnet(2, 3, seed=0),
+        [rows(200, seed=s) for s in (1, 2)],
+        quiet_trainer(1),
+    )
+    loaders = [DataLoader(TensorDataset(*part), 128) for part in parts]
+    trainer.fit(module, loaders[0], loaders)
+    for index, (x, t, y) in enumerate(parts):
+        expected = RCLHead()(*module(x), t, y).ate(1, 0).item()
+        logged = trainer.callback_metrics[f"val_ate/dataloader_idx_{index}"].item()
+        assert logged == pytest.approx(expected, rel=1e-4)

@@ -2,7 +2,7 @@
 
 The study comes from a small simulated table. No weight is trained: the k-th is sin(k) / 2, in
 study.rcl and in the checkpoint that checkpoint.json describes. predictions.json holds what those
-weights gave then.
+weights gave then. Format 2 stores each layer under its own name.
 """
 
 import json
@@ -26,7 +26,10 @@ NEW_ROWS = pd.DataFrame(
     }
 )
 
-pytestmark = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+def each_with(name):
+    folders = [folder for folder in FOLDERS if (folder / name).exists()]
+    return pytest.mark.parametrize("folder", folders, ids=lambda folder: folder.name)
 
 
 def read(path):
@@ -35,14 +38,18 @@ def read(path):
 
 def write_checkpoint(folder, path):
     content = read(folder / "checkpoint.json")
-    shape, options = content.pop("weights_shape"), content["hyper_parameters"]
+    options, one = content["hyper_parameters"], content.pop("weights_shape", None)
+    shapes = {"weights": one} if one else content.pop("shapes")
     options |= {key: tuple(value) for key, value in options.items() if isinstance(value, list)}
     state = {key: torch.tensor(value) for key, value in content["state_dict"].items()}
-    state["weights"] = torch.arange(np.prod(shape)).sin().view(shape) / 2
+    sizes = [int(np.prod(shape)) for shape in shapes.values()]
+    pieces = (torch.arange(sum(sizes)).sin() / 2).split(sizes)
+    state |= {name: piece.view(shapes[name]) for name, piece in zip(shapes, pieces, strict=True)}
     torch.save(content | {"state_dict": state}, path)
     return path
 
 
+@each_with("study.rcl")
 def test_a_stored_study_gives_its_results_and_predictions(folder, tmp_path):
     study, then = load_study(folder / "study.rcl"), read(folder / "results.json")
     study.write(tmp_path)
@@ -54,6 +61,7 @@ def test_a_stored_study_gives_its_results_and_predictions(folder, tmp_path):
     np.testing.assert_allclose(study.predict(NEW_ROWS), predicted, atol=1e-4)
 
 
+@each_with("checkpoint.json")
 def test_a_stored_checkpoint_gives_its_predictions(folder, tmp_path):
     path = write_checkpoint(folder, tmp_path / "dragonnet.ckpt")
     module = Dragonnet.load_from_checkpoint(path, map_location="cpu")

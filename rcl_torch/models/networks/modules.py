@@ -1,6 +1,6 @@
 """The networks as Lightning modules, for use under your own `Trainer`."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from math import cos, isfinite, pi
 from typing import Any, ClassVar
 
@@ -12,7 +12,19 @@ from torch import Tensor, nn
 
 from rcl_torch.errors import InputError, whole
 from rcl_torch.estimators.metrics import RCLMetric
-from rcl_torch.estimators.rows import check_per_row
+from rcl_torch.models.networks.layers import (
+    build_layers,
+    named_weights,
+    split_optimiser,
+    stacked_weights,
+)
+from rcl_torch.models.networks.loaders import (
+    arguments_of,
+    check_width,
+    checked,
+    checked_numbers,
+    sample_rows,
+)
 from rcl_torch.models.networks.losses import Batch, check_converging, data_loss, weight_penalty
 from rcl_torch.models.networks.network import Network
 from rcl_torch.models.networks.recipe import PRESETS
@@ -21,6 +33,9 @@ from rcl_torch.models.networks.scaling import SCALING_ROWS, Scaler
 
 class CausalNetwork(pl.LightningModule):
     """Learns the outcome under each arm, g, and the propensity, π, together.
+
+    It is an ordinary module. `trunk` feeds `heads`, one for each arm, and `propensity`; `jumps`
+    adds the covariates' step functions. Each can be printed, frozen or replaced.
 
     A batch is (x, treatment, outcome) or (x, treatment, outcome, weights), of shapes (B, p) and
     (B,), in the data's own units: scaling is learnt when training starts, and kept in checkpoints.
@@ -31,84 +46,144 @@ class CausalNetwork(pl.LightningModule):
     Args:
         binary: Whether the outcome is 0 or 1; g is then a probability.
         seed: Fixes the starting weights. None draws from torch's global generator.
+        features: The width of an encoder's output, where `trunk` is a module and not a list of
+            widths. The encoder gets the module's arguments as they are. The heads read its
+            features and, if `n_covariates` is not 0, the table given as `covariates`.
         options: Changes to the `Recipe`. Batch size and stopping are your `Trainer`'s business.
     """
 
     preset: ClassVar[str]
     scaled: Tensor
+    trunk: nn.Module
+    heads: nn.ModuleList
+    propensity: nn.Module
+    jumps: nn.Module | None
 
     def __init__(
         self,
-        n_covariates: int,
+        n_covariates: int = 0,
         n_arms: int = 2,
         binary: bool = False,
         seed: int | None = None,
+        *,
+        features: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
-        self.n_covariates = whole("n_covariates", n_covariates, 1)
+        encoder = options.pop("trunk") if isinstance(options.get("trunk"), nn.Module) else None
+        if (encoder is None) != (features is None):
+            raise InputError(
+                "An encoder needs both trunk=encoder and features=, the width of its output. A "
+                "checkpoint holds no code: give load_from_checkpoint the trunk again."
+            )
+        self.features = 0 if features is None else whole("features", features, 1)
+        self.n_covariates = whole("n_covariates", n_covariates, 0 if self.features else 1)
         self.n_arms, self.binary = whole("n_arms", n_arms, 2), bool(binary)
-        self.recipe = PRESETS[self.preset].but(**options)
+        self.options, self.recipe = options, PRESETS[self.preset].but(**options)
         # Every setting, as a plain value: a checkpoint then loads whatever the defaults become.
         shape = {"n_covariates": self.n_covariates, "n_arms": self.n_arms, "binary": self.binary}
-        self.save_hyperparameters(shape | vars(self.recipe))
+        self.save_hyperparameters(shape | {"features": self.features or None} | vars(self.recipe))
         self._hparams_initial = dict(self.hparams)
-        self.network = Network(self.n_covariates, self.n_arms, self.recipe)
+
+        recipe = self.recipe
+        if self.features:  # the encoder stands in for a layer as wide as what the heads read
+            recipe = recipe.but(trunk=[self.features + self.n_covariates], propensity_input="trunk")
+        self.network = Network(self.n_covariates, self.n_arms, recipe)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        self.weights = nn.Parameter(self.network.initial(np.random.default_rng(seed))[None])
-        self.scaler = Scaler(1, self.n_covariates).float()
+        start = named_weights(self.network, self.network.initial(np.random.default_rng(seed)))
+        for name, layers in build_layers(self.network).items():
+            setattr(self, name, layers)
+        self.load_state_dict(start)
+        if encoder is not None:
+            self.trunk = encoder
+        self.scaler = Scaler(1, self.n_covariates, torch.float32)
         self.register_buffer("scaled", torch.tensor(False))
-        self.effect = RCLMetric(self.n_arms, validate=False)
+        self.effects: dict[str, RCLMetric] = {}
         self.rows = SCALING_ROWS
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, x: Any = None, *more: Any, covariates: Tensor | None = None, **keywords: Any
+    ) -> tuple[Tensor, Tensor]:
         """Outcome predictions, in the outcome's units, and propensities."""
-        return self._predictions(*self.network(self.network.unpack(self.weights), self._scale(x)))
+        args = [] if x is None else [x, *more]
+        z: Tensor | None
+        if covariates is None and self.n_covariates:
+            if len(args) != 1 or keywords:
+                raise InputError(
+                    f"This network reads {self.n_covariates} covariates. Give them alone, or as "
+                    "covariates= beside an encoder's inputs."
+                )
+            args = [z := self._scale(x)]
+        else:
+            z = None if covariates is None else self._scale(covariates)
+        shared = for_propensity = self.trunk(*args, **keywords)
+        if self.features:
+            shared = for_propensity = self._joined(shared, z)
+            if self.recipe.propensity_input == "covariates":  # π must not shape the encoder
+                for_propensity = shared.detach()
+        elif not self.network.propensity_on_trunk:
+            for_propensity = z
+        outcome = torch.cat([head(shared) for head in self.heads], 1)
+        if self.jumps is not None:
+            outcome = outcome + self.jumps(z)
+        g, pi = self.scaler.predictions(
+            outcome.T, self.propensity(for_propensity).T, 0, self.binary
+        )
+        dtype = torch.promote_types(outcome.dtype, torch.float32)
+        return g.to(dtype), pi.to(dtype)
 
-    def fit_scaling(self, x: Tensor, outcome: Tensor) -> None:
-        """Learn the scaling from these training rows. A `Trainer` does so unless you have."""
+    def penalty(self, rows: int, step: int) -> Tensor | float:
+        """What training adds to the loss, after `step` updates on `rows` rows."""
+        named = dict(self.named_parameters())
+        if self.features:
+            named = {name: p for name, p in named.items() if not name.startswith("trunk.")}
+        total = weight_penalty(self.network, stacked_weights(self.network, named), rows, step)
+        return total[0] if isinstance(total, Tensor) else total
+
+    def fit_scaling(self, x: Tensor | None, outcome: Tensor) -> None:
+        """Learn the scaling from these training rows. A `Trainer` does so unless you have.
+
+        `x` is the table of covariates, or None where there are only an encoder's inputs.
+        """
+        x = outcome.new_zeros(len(outcome), 0) if x is None else x
         covariates, y = (part.detach().cpu().double().numpy() for part in (x, outcome))
         self.scaler.fit(covariates, y, [np.arange(len(x))], self.binary)
         self.scaled.fill_(True)
 
     def on_train_start(self) -> None:
-        loader: Any = self.trainer.train_dataloader
-        batches, seen = [], 0
-        for batch in loader:
-            batches.append(self._checked(batch)[:3])
-            if (seen := seen + len(batch[0])) >= SCALING_ROWS:
-                break
-        x, treatment, outcome = (torch.cat(part) for part in zip(*batches, strict=True))
-        self._check_values(x, treatment, outcome)
-        dataset = getattr(loader, "dataset", None)
-        self.rows = len(dataset) if dataset is not None and hasattr(dataset, "__len__") else seen
+        loader, self.unchecked = self.trainer.train_dataloader, True
         if not self.scaled:
-            self.fit_scaling(x, outcome)
+            values, self.rows = sample_rows(loader, self._numbers)
+            self.fit_scaling(torch.from_numpy(values[:, 1:]), torch.from_numpy(values[:, 0]))
             shared = self.trainer.strategy.broadcast(self.scaler.state_dict())
             self.scaler.load_state_dict(shared)
+        if isinstance(dataset := getattr(loader, "dataset", None), Sized):
+            self.rows = len(dataset)
 
-    def training_step(self, batch: Sequence[Tensor], *_: object) -> Tensor:
-        weights, scaled = self.network.unpack(self.weights), self._batch(batch)
-        loss = data_loss(*self.network(weights, scaled.x), scaled, self.binary, self.recipe)
+    def training_step(self, batch: Sequence[Any], *_: object) -> Tensor:
+        if self.unchecked:  # once only, as it waits for the device
+            self._numbers(batch)
+            self.unchecked = False
+        loss = self._loss(*self._call(batch), batch)
         self.log(
             "train_loss",
-            loss[0],
+            loss,
             on_step=False,
             on_epoch=True,
-            batch_size=len(batch[0]),
+            batch_size=len(batch[1]),
             sync_dist=True,
         )
-        return (loss + weight_penalty(self.network, weights, self.rows, self.global_step))[0]
+        return loss + self.penalty(self.rows, self.global_step)
 
     def on_train_epoch_end(self) -> None:
         loss = self.trainer.callback_metrics.get("train_loss", torch.zeros(()))
         check_converging(np.array([float(loss)]), self.global_step, self.recipe)
 
-    def validation_step(self, batch: Sequence[Tensor], *_: object) -> None:
-        self._evaluate("val", batch)
+    def validation_step(self, batch: Sequence[Any], *indices: int) -> None:
+        self._evaluate("val", batch, indices)
 
-    def test_step(self, batch: Sequence[Tensor], *_: object) -> None:
-        self._evaluate("test", batch)
+    def test_step(self, batch: Sequence[Any], *indices: int) -> None:
+        self._evaluate("test", batch, indices)
 
     def on_validation_epoch_end(self) -> None:
         self._log_effects("val")
@@ -116,24 +191,30 @@ class CausalNetwork(pl.LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_effects("test")
 
-    def _evaluate(self, stage: str, batch: Sequence[Tensor]) -> None:
-        self._check_values(*self._checked(batch)[:3])
-        scaled = self._batch(batch)
-        outputs = self.network(self.network.unpack(self.weights), scaled.x)
-        loss = data_loss(*outputs, scaled, self.binary, self.recipe)[0]
-        self.log(f"{stage}_loss", loss, batch_size=len(batch[0]), sync_dist=True)
-        self.effect.update(*self._predictions(*outputs), *batch[1:])
+    def _evaluate(self, stage: str, batch: Sequence[Any], indices: tuple[int, ...]) -> None:
+        """`indices` are the batch's, and its loader's if there are several."""
+        self._numbers(batch)
+        g, propensity = self._call(batch)
+        loss = self._loss(g, propensity, batch)
+        self.log(f"{stage}_loss", loss, batch_size=len(batch[1]), sync_dist=True)
+        suffix = f"/dataloader_idx_{indices[1]}" if len(indices) > 1 else ""
+        if suffix not in self.effects:
+            self.effects[suffix] = RCLMetric(self.n_arms, validate=False).to(self.device)
+        self.effects[suffix].update(g, propensity, *batch[1:])
 
     def _log_effects(self, stage: str) -> None:
-        found = self.effect.compute()
-        self.effect.reset()
-        effects = found["means"] - found["means"][0]
-        values = {f"ate_{arm}": effects[arm] for arm in range(2, self.n_arms)}
-        values |= {"ate": found["ate"], "std_error": found["std_error"]}
-        self.log_dict({f"{stage}_{name}": v.float() for name, v in values.items()}, sync_dist=True)
+        effects, self.effects = self.effects, {}
+        for suffix, metric in effects.items():
+            found = metric.compute()
+            differences = found["means"] - found["means"][0]
+            values = {f"ate_{arm}": differences[arm] for arm in range(2, self.n_arms)}
+            values |= {"ate": found["ate"], "std_error": found["std_error"]}
+            named = {f"{stage}_{name}{suffix}": value.float() for name, value in values.items()}
+            self.log_dict(named, sync_dist=True, add_dataloader_idx=False)
 
-    def predict_step(self, batch: Tensor | Sequence[Tensor], *_: object) -> tuple[Tensor, Tensor]:
-        return self(batch if isinstance(batch, Tensor) else batch[0])
+    def predict_step(self, batch: Any, *_: object) -> tuple[Tensor, Tensor]:
+        args, keywords = arguments_of(batch[0] if isinstance(batch, list | tuple) else batch)
+        return self(*args, **keywords)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         recipe, steps = self.recipe, self.trainer.estimated_stepping_batches
@@ -149,43 +230,46 @@ class CausalNetwork(pl.LightningModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(adam, factor)
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "weights" in checkpoint["state_dict"]:
+            for state in checkpoint.get("optimizer_states", ()):
+                split_optimiser(self.network, state, [name for name, _ in self.named_parameters()])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if (flat := state.pop(f"{prefix}weights", None)) is not None:  # format 1
+            state |= {prefix + k: v for k, v in named_weights(self.network, flat[0]).items()}
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def _scale(self, x: Tensor) -> Tensor:
-        if x.ndim != 2 or x.shape[1] != self.n_covariates:
+        check_width(x, self.n_covariates)
+        return self.scaler.covariates(x, slice(None))[0].to(self.scaler.centre.dtype)
+
+    def _joined(self, encoded: Any, z: Tensor | None) -> Tensor:
+        if not isinstance(encoded, Tensor) or encoded.shape[1:].numel() != self.features:
+            found = tuple(encoded.shape) if isinstance(encoded, Tensor) else type(encoded).__name__
             raise InputError(
-                f"x has shape {tuple(x.shape)}, but this network takes (rows, {self.n_covariates})."
+                f"The trunk must give a tensor of shape (rows, {self.features}), and gave {found}. "
+                "Change features=, or wrap the encoder in a module that pools its output."
             )
-        return self.scaler.covariates(x, slice(None)).to(self.weights.dtype)
+        encoded = encoded.reshape(len(encoded), -1).to(self.scaler.centre.dtype)
+        return encoded if z is None else torch.cat([encoded, z], 1)
 
-    def _predictions(self, outcome: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
-        g, propensity = self.scaler.predictions(outcome[0], logits[0], 0, self.binary)
-        dtype = torch.promote_types(self.weights.dtype, torch.float32)
-        return g.to(dtype), propensity.to(dtype)
+    def _call(self, batch: Sequence[Any]) -> tuple[Tensor, Tensor]:
+        args, keywords = arguments_of(checked(batch)[0])
+        return self(*args, **keywords)
 
-    def _checked(self, batch: Sequence[Tensor]) -> Sequence[Tensor]:
-        if not isinstance(batch, Sequence) or len(batch) not in (3, 4):
-            raise InputError("A batch must be (x, treatment, outcome), with weights as a fourth.")
-        for name, values in zip(("treatment", "outcome", "weights"), batch[1:], strict=False):
-            check_per_row(name, values, batch[0], "x")
-        return batch
-
-    def _batch(self, batch: Sequence[Tensor]) -> Batch:
-        x, treatment, outcome, *rest = self._checked(batch)
+    def _loss(self, g: Tensor, propensity: Tensor, batch: Sequence[Any]) -> Tensor:
+        """From what `forward` gave, so that a subclass's own is what trains."""
+        _, treatment, outcome, *rest = batch
         weight = (rest[0] / rest[0].mean().clamp(min=1e-30)).float()[None] if rest else None
-        scaled = self.scaler.outcome(outcome.to(self.scaler.outcome_scale.dtype))
-        return Batch(self._scale(x), treatment.long()[None], scaled, weight)
+        y = self.scaler.outcome(outcome.to(self.scaler.outcome_scale.dtype))
+        scaled = g.logit(1e-7) if self.binary else self.scaler.outcome(g.flatten()).view_as(g)
+        logits = propensity.clamp(min=1e-30).log()
+        rows = Batch(y, treatment.long()[None], y, weight)  # no loss reads x
+        return data_loss(scaled.T[None], logits.T[None], rows, self.binary, self.recipe)[0]
 
-    def _check_values(self, x: Tensor, treatment: Tensor, outcome: Tensor) -> None:
-        self._scale(x[:1].to(self.device))
-        if x.isinf().any() or not outcome.isfinite().all():
-            raise InputError(
-                "The outcome holds NaN or infinity, or x infinity. Leave those rows out."
-            )
-        if not torch.isin(treatment.double(), torch.arange(self.n_arms).to(treatment.device)).all():
-            raise InputError(
-                f"treatment must hold 0 to {self.n_arms - 1}. Recode it, or set n_arms."
-            )
-        if self.binary and not ((outcome == 0) | (outcome == 1)).all():
-            raise InputError("With binary=True the outcome must be 0 or 1. Recode it.")
+    def _numbers(self, batch: Sequence[Any]) -> np.ndarray:
+        return checked_numbers(batch, self.n_covariates, self.n_arms, self.binary)
 
 
 class MLP(CausalNetwork):

@@ -33,12 +33,13 @@ class Scaler(nn.Module):
     outcome_centre: Tensor
     outcome_scale: Tensor
 
-    def __init__(self, members: int, n_covariates: int) -> None:
+    def __init__(self, members: int, n_covariates: int, dtype: torch.dtype = torch.float64) -> None:
+        """`dtype` is that of the outcome's location and scale."""
         super().__init__()
         self.register_buffer("centre", torch.zeros(members, 1, n_covariates, dtype=torch.float32))
         self.register_buffer("gain", torch.ones_like(self.centre))
-        self.register_buffer("outcome_centre", torch.zeros(members, dtype=torch.float64))
-        self.register_buffer("outcome_scale", torch.ones(members, dtype=torch.float64))
+        self.register_buffer("outcome_centre", torch.zeros(members, dtype=dtype))
+        self.register_buffer("outcome_scale", torch.ones(members, dtype=dtype))
 
     def fit(
         self, x: np.ndarray, outcome: np.ndarray, rows: Sequence[np.ndarray], binary: bool
@@ -46,12 +47,29 @@ class Scaler(nn.Module):
         """Learn from each member's `rows`. A binary outcome stays as it is."""
         for member, own in enumerate(rows):
             centre, spread = _robust_moments(x[own[:: -(-len(own) // SCALING_ROWS)]])
+            for column in np.flatnonzero(spread == 0) if len(own) > SCALING_ROWS else ():
+                one = slice(column, column + 1)  # it may vary in the rows that were skipped
+                centre[one], spread[one] = _robust_moments(x[own, one])
             gain = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-30)
             self.centre[member, 0] = torch.from_numpy(centre)
             self.gain[member, 0] = torch.from_numpy(gain)
             if not binary:
                 self.outcome_centre[member] = float(outcome[own].mean())
                 self.outcome_scale[member] = float(outcome[own].std())
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The state, for a saved study."""
+        return {name: value.numpy() for name, value in self.state_dict().items()}
+
+    def load_arrays(self, arrays: dict[str, np.ndarray]) -> None:
+        """Take the state that `arrays` gave."""
+        self.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
+
+    def for_covariates(self, device: torch.device) -> "Scaler":
+        """A scaler of covariates alone on `device`, which may lack the outcome's float64."""
+        scaler = Scaler(len(self.centre), self.centre.shape[-1])
+        scaler.centre, scaler.gain = self.centre.to(device), self.gain.to(device)
+        return scaler
 
     def covariates(self, x: Tensor, members: Tensor | slice) -> Tensor:
         """Raw (M, B, p) or (B, p) → scaled (M, B, p)."""

@@ -53,63 +53,81 @@ class Batches:
         self.device, self.shard = device, shard
         self.streams = [_Shuffled(s.train, rng) for s, rng in zip(splits, rngs, strict=True)]
         self.home = device if _stays(sample.x, device, resident) else torch.device("cpu")
-        self.scaler = Scaler(len(splits), sample.x.shape[1])
-        self.scaler.centre, self.scaler.gain = scaler.centre.to(device), scaler.gain.to(device)
+        self.scaler = scaler.for_covariates(device)
         self.x = as_tensor(sample.x).to(self.home)
         self.treatment = as_tensor(sample.treatment).to(self.home)
-        self.outcome = scaler.outcome(as_tensor(sample.outcome)).to(self.home)
+        self.outcome = scaler.outcome(as_tensor(sample.outcome)).flatten().to(self.home)
         self.weight = None
         if sample.weights is not None:
             self.weight = as_tensor(sample.weights / sample.weights.mean()).float().to(self.home)
         self.prescaled = self.home == device and len(splits) * self.x.numel() <= PRESCALED
         if self.prescaled:
             self.x = self.scaler.covariates(self.x, slice(None)).flatten(0, 1)
+        self.members = np.arange(len(splits))
+        self.who = as_tensor(self.members).to(device)
         self._validation = self._padded([split.validation for split in splits])
 
-    def training(self, members: np.ndarray, steps: int, batch_size: int) -> Iterator[Batch]:
-        """The next `steps` batches of `members`."""
-        rank, processes = self.shard
+    def retain(self, kept: np.ndarray) -> Tensor:
+        """Serve only these of the present members. Returns `kept` on the device."""
+        index = as_tensor(kept).to(self.device)
+        self.members, self.who = self.members[kept], self.who[index]
+        self._validation = [part[index] for part in self._validation]
+        return index
+
+    def skip(self, steps: int, batch_size: int) -> None:
+        """Draw the rows of so many steps, as the run that made a checkpoint did."""
+        count = steps * (batch_size + -batch_size % self.shard[1])
+        for member in self.members:
+            for done in range(0, count, BLOCK):
+                self.streams[member].take(min(BLOCK, count - done))
+
+    def training(self, steps: int, batch_size: int) -> Iterator[Batch]:
+        """The members' next `steps` batches."""
+        (rank, processes), members = self.shard, self.members
         batch_size += -batch_size % processes
         block = max(1, BLOCK // (len(members) * batch_size * max(self.x.shape[1], 1)))
         for done in range(0, steps, block):
             count = min(block, steps - done)
             drawn = [self.streams[m].take(count * batch_size).reshape(count, -1) for m in members]
-            x, t, y, w = self._gather(members, np.stack(drawn, 1)[..., rank::processes])
+            x, t, y, w = self._gather(np.stack(drawn, 1)[..., rank::processes])
             for step in range(count):
                 yield Batch(x[step], t[step], y[step], None if w is None else w[step])
 
-    def validation(self, members: np.ndarray, chunk: int = 1024) -> Iterator[Batch]:
-        """Chunks of `members`' validation rows, weighted so that the chunks' means add up."""
-        everyone = len(members) == len(self.streams)
-        x, t, y, w = (part if everyone else part[members] for part in self._validation)
+    def validation(self, chunk: int = 1024) -> Iterator[Batch]:
+        """Chunks of the members' validation rows, weighted so that the chunks' means add up."""
+        x, t, y, w = self._validation
         for start in range(0, t.shape[1], chunk):
             cut = slice(start, start + chunk)
             yield Batch(x[:, cut], t[:, cut], y[:, cut], w[:, cut] * w[:, cut].shape[1])
 
-    def _padded(self, rows: Sequence[np.ndarray]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _padded(self, rows: Sequence[np.ndarray]) -> list[Tensor]:
         """Rows of unequal number as one batch, with weights that sum to 1 and are 0 on padding."""
         rank, processes = self.shard
         counts = np.array([len(own) for own in rows])
         width = counts.max() + -counts.max() % (32 * processes)
         index = np.stack([np.resize(own, width) for own in rows])
-        x, t, y, w = self._gather(np.arange(len(rows)), index)
+        x, t, y, w = self._gather(index)
         real = torch.from_numpy(np.arange(width) < counts[:, None]).to(y)
         real = real if w is None else real * w
         weight = real / real.sum(1, keepdim=True).clamp(min=1e-30)
         own = slice(rank, None, processes)
-        return x[:, own], t[:, own], y[:, own], weight[:, own]
+        return [x[:, own], t[:, own], y[:, own], weight[:, own]]
 
-    def _gather(self, members: np.ndarray, rows: np.ndarray) -> Batch:
-        """The rows (..., M, B) of `members`, scaled, on the training device."""
-        index, who = as_tensor(rows).to(self.home, torch.long), as_tensor(members).to(self.home)
+    def _gather(self, rows: np.ndarray) -> Batch:
+        """The members' rows (..., M, B), scaled, on the training device."""
+        index = as_tensor(rows).long().to(self.home)
+        who = self.who if self.home == self.device else as_tensor(self.members)
         own = index + who[:, None] * len(self.treatment)
-        x = self.x.index_select(0, (own if self.prescaled else index).flatten())
-        x = x.view(*index.shape, self.x.shape[1]).to(self.device)
+
+        def pick(values: Tensor, places: Tensor) -> Tensor:
+            picked = values.index_select(0, places.flatten())
+            return picked.view(*places.shape, *values.shape[1:]).to(self.device)
+
+        x = pick(self.x, own if self.prescaled else index)
         if not self.prescaled:
-            x = self.scaler.covariates(x, who.to(self.device))
-        weight = None if self.weight is None else self.weight.take(index).to(self.device)
-        treatment, outcome = self.treatment.take(index), self.outcome.take(own)
-        return Batch(x, treatment.to(self.device), outcome.to(self.device), weight)
+            x = self.scaler.covariates(x, self.who)
+        weight = None if self.weight is None else pick(self.weight, index)
+        return Batch(x, pick(self.treatment, index), pick(self.outcome, own), weight)
 
 
 def _stays(x: np.ndarray, device: torch.device, resident: bool | None) -> bool:

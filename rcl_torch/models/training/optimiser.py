@@ -1,11 +1,14 @@
 """AdamW for a stack, where each member has its own rate and can leave."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from rcl_torch.models.networks.recipe import Recipe
 
 BETA_1, BETA_2 = 0.9, 0.999
+_STATE = ("weights", "average", "first", "second", "rate")
 
 
 class StackedAdam:
@@ -35,6 +38,15 @@ class StackedAdam:
 
     def retain(self, kept: Tensor) -> None:
         """Go on with these rows of the stack alone."""
-        self.weights = self.weights[kept]
-        self.average, self.first = self.average[kept], self.first[kept]
-        self.second, self.rate = self.second[kept], self.rate[kept]
+        for name in _STATE:
+            setattr(self, name, getattr(self, name)[kept])
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the next step depends on."""
+        return {name: getattr(self, name) for name in ("steps", *_STATE)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a `state_dict`."""
+        self.steps, device = state["steps"], self.weights.device
+        for name in _STATE:
+            setattr(self, name, state[name].to(device))

@@ -1,0 +1,2 @@
+# Training curves in output_dir/logs, as metrics.csv.
+name: csv

@@ -1,0 +1,96 @@
+"""A checkpoint after every check, from which an interrupted fit goes on to the same result."""
+
+import hashlib
+import os
+import pickle
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins import TorchCheckpointIO
+
+from rcl_torch.errors import InputError
+from rcl_torch.files import atomic
+from rcl_torch.models.training.stopping import Stopping
+
+FINISHED = "finished"
+
+
+class Resumable(Checkpoint):
+    """Keeps one file for one fit. Its name is the fit's digest, so fits can share a folder."""
+
+    def __init__(self, folder: str | os.PathLike[str], digest: str) -> None:
+        self.path = Path(folder).expanduser().absolute() / f"{digest}.ckpt"
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+    def on_save_checkpoint(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint[FINISHED] = bool(trainer.should_stop)
+
+
+class SafeFiles(TorchCheckpointIO):
+    """Writes the checkpoint at `path` atomically, and reads it without running any code."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.path = path
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        if Path(path) != self.path:  # a ModelCheckpoint of the user's
+            return super().save_checkpoint(checkpoint, path, storage_options)
+        with atomic(path, overwrite=True) as scratch:
+            torch.save(checkpoint, scratch)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Tensors and plain values alone."""
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError) as error:
+        raise InputError(
+            f"The checkpoint {path} is damaged, or holds objects that only running code could "
+            "load. Delete it to train that fit afresh."
+        ) from error
+
+
+def digest_of(*parts: Any) -> str:
+    """A name that changes with any of these arrays, tensors, containers or plain values."""
+    digest = hashlib.sha256()
+
+    def add(part: Any) -> None:
+        if isinstance(part, torch.Tensor):
+            part = part.detach().cpu().to_dense().contiguous().flatten().view(torch.uint8).numpy()
+        if isinstance(part, np.ndarray):
+            digest.update(repr((part.shape, part.dtype)).encode())
+            digest.update(np.ascontiguousarray(part).data)
+        elif isinstance(part, Mapping | list | tuple):
+            for item in part.items() if isinstance(part, Mapping) else part:
+                add(item)
+        else:  # the text of other objects may hold an address
+            plain = isinstance(part, str | bytes | int | float | None)
+            digest.update(repr(part if plain else type(part)).encode())
+
+    add(parts)
+    return digest.hexdigest()[:24]
+
+
+def stopping_state(stopping: Stopping) -> dict[str, Any]:
+    """What `restore_stopping` needs, in values that `read_checkpoint` accepts."""
+    arrays = {k: torch.tensor(v) for k, v in vars(stopping).items() if isinstance(v, np.ndarray)}
+    return {"arrays": arrays, "history": stopping.history}
+
+
+def restore_stopping(stopping: Stopping, state: dict[str, Any]) -> None:
+    """Put a saved record back."""
+    vars(stopping).update({name: values.numpy() for name, values in state["arrays"].items()})
+    stopping.history[:] = state["history"]
