@@ -34,14 +34,20 @@ class Ranking:
     predicted: np.ndarray
 
 
-def rank(propensity: np.ndarray, member: np.ndarray, weights: np.ndarray) -> Ranking:
-    """Sort the rows by `propensity`. The `weights` sum to 1."""
+def rank(
+    propensity: np.ndarray,
+    member: np.ndarray,
+    weights: np.ndarray,
+    target: np.ndarray | None = None,
+) -> Ranking:
+    """Sort the rows by `propensity`. The `weights` sum to 1; so does `target`, for `rows`."""
     order = np.argsort(propensity)
     propensity, member, weights = propensity[order], member[order], weights[order]
+    target = weights if target is None else target[order]
     del order
     last = np.append(propensity[1:] != propensity[:-1], True)
-    totals = [np.cumsum(weights * column)[last] for column in (1.0, member, propensity)]
-    return Ranking(propensity[last], *totals)
+    totals = [np.cumsum(weights * column)[last] for column in (member, propensity)]
+    return Ranking(propensity[last], np.cumsum(target)[last], *totals)
 
 
 def absent_rate(units: float) -> float:

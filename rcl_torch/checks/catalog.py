@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from rcl_torch.checks import confounding, covariates, estimates, fit, overlap, table
+from rcl_torch.checks import confounding, covariates, dropout, estimates, fit, overlap, table
 from rcl_torch.checks.evidence import Evidence
 from rcl_torch.checks.findings import Finding
 
@@ -11,6 +11,8 @@ CHECKS: list[Callable[[Evidence], Iterable[Finding]]] = [
     covariates.later_measurements,
     overlap.no_overlap,
     overlap.weak_overlap,
+    overlap.trimmed,
+    dropout.missing_outcomes,
     fit.uneven_weights,
     fit.poor_outcome_fit,
     fit.miscalibration,

@@ -2,10 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from rcl_torch.checks.arms import Arm, worst_arm
 from rcl_torch.checks.evidence import Evidence
 from rcl_torch.checks.findings import Finding
-from rcl_torch.text import percent
+from rcl_torch.checks.residuals import standardised
+from rcl_torch.estimators.estimands import ESTIMANDS, Estimand
+from rcl_torch.tables.columns.groups import some_rows
+from rcl_torch.text import listed, percent
 
 NO_OVERLAP = 0.30
 
@@ -21,9 +26,23 @@ def identified(evidence: Evidence) -> bool:
     return not _lacking(evidence)
 
 
+def _most(evidence: Evidence) -> float:
+    return 0 if evidence.known_propensity else NO_OVERLAP
+
+
 def _lacking(evidence: Evidence) -> list[Arm]:
-    most = 0 if evidence.known_propensity else NO_OVERLAP
-    return [arm for arm in evidence.arms if arm.no_overlap > most]
+    return [arm for arm in evidence.arms if arm.no_overlap > _most(evidence)]
+
+
+def _alternative(evidence: Evidence) -> str:
+    """A sentence on the first other estimand that every arm overlaps with, if there is one."""
+    arms = range(len(evidence.arms))
+    for other in map(Estimand, ESTIMANDS):
+        if other != evidence.predictions.estimand and all(
+            evidence.gaps(i, other)[1] <= _most(evidence) for i in arms
+        ):
+            return f" The {other.effect} is identified: set estimand={other.name}."
+    return ""
 
 
 def no_overlap(evidence: Evidence) -> Iterator[Finding]:
@@ -36,9 +55,11 @@ def no_overlap(evidence: Evidence) -> Iterator[Finding]:
     yield Finding(
         "not_identified",
         "alarm",
-        f"The average effect is not identified: {percent(arm.no_overlap)} of the rows {lack} arm "
+        f"The {evidence.predictions.estimand.effect} is not identified: "
+        f"{percent(arm.no_overlap)} of the rows {lack} arm "
         f"{arm.arm!r}. Their outcome in that arm is the model's guess, so the estimate can be far "
-        "off however narrow its interval is. To restore overlap, keep only the kinds of rows that "
+        f"off however narrow its interval is.{_alternative(evidence)} "
+        "To restore overlap, keep only the kinds of rows that "
         f"occur in every arm, and leave out any covariate that results from the treatment.{others}",
     )
 
@@ -59,6 +80,31 @@ def weak_overlap(evidence: Evidence) -> Iterator[Finding]:
         "warning",
         f"Weak overlap: {percent(arm.weak_overlap)} of the rows have few counterparts in arm "
         f"{arm.arm!r}. For them the estimate leans on the outcome model, whose error the interval "
-        "leaves out. See whether the effect holds among the kinds of rows that are common in "
-        f"every arm.{others}",
+        "may understate. See whether the effect holds among the kinds of rows that are common in "
+        f"every arm, with estimand=overlap.{others}",
+    )
+
+
+def trimmed(evidence: Evidence) -> Iterator[Finding]:
+    """Who is left once rows with extreme propensities are set aside."""
+    predicted, design = evidence.predictions, evidence.design
+    kept = predicted.populations[0].kept
+    if kept is None or kept.all():
+        return
+    left = kept[0].numpy() > 0
+    rows = np.bincount(predicted.treatment.numpy()[left], minlength=len(design.arms))
+    arms = listed(
+        (f"{count:,} in {arm!r}" for arm, count in zip(design.arms, rows, strict=True)), 6
+    )
+    some, differ = some_rows(len(left)), ""
+    if design.encoder.features and left[some].any():
+        shift = standardised(design.sample.x[evidence.rows[some]])[left[some]].mean(0)
+        most = np.argsort(-np.abs(shift))[:3]
+        names = listed(f"{design.encoder.features[j]!r} ({shift[j]:+.2f} SD)" for j in most)
+        differ = f" They differ most from the whole table in {names}."
+    yield Finding(
+        "trimmed",
+        "warning",
+        f"trim={predicted.estimand.trim:g} leaves {left.sum():,} of {len(left):,} rows: {arms}."
+        f"{differ} The estimate is for those rows alone; say so when you report it.",
     )

@@ -12,7 +12,7 @@ def make_estimator(name: str, seed: int | None = None, **options: Any) -> Estima
     """A baseline, or the `RCLHead` that `name` stands for with `options` changed.
 
     >>> make_estimator("rcl_stratified", k=2)
-    RCLHead(r=2, k=2, resamples=None, strata='auto', variant='theorem')
+    RCLHead(r=2, k=2, resamples=None, strata='auto', variant='theorem', balance=False)
     """
     spec = parse_estimator(name, **options)
     return Baseline(spec) if isinstance(spec, str) else RCLHead(**vars(spec), seed=seed)

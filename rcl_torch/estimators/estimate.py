@@ -46,6 +46,9 @@ class Estimate:
         weights: W in θ = mean(g + W·(Y − g)), (..., N, n). None from the streaming metric.
         influence: Each row's term in the error of θ, (..., N, n): the influence function times
             the row's share of the sample weight. None from the streaming metric.
+        among: For the effect on the treated with three or more arms: the estimates among the rows
+            of arm 1, of arm 2, …. Two arms are then compared among the rows of the later one.
+            `means` has each arm's mean among its own rows, and the control's among all the others.
 
     Methods compare arm i with arm j on a `scale`: "difference", or, for a binary outcome,
     "risk_ratio" or "odds_ratio". A ratio is NaN unless both means lie inside (0, 1).
@@ -61,6 +64,7 @@ class Estimate:
     covariance: Tensor
     weights: Tensor | None = None
     influence: Tensor | None = None
+    among: tuple["Estimate", ...] = ()
 
     def ate(self, i: int = 1, j: int = 0, *, scale: str = "difference") -> Tensor:
         """θ^i − θ^j, or their ratio."""
@@ -98,26 +102,57 @@ class Estimate:
         self, family: Sequence[tuple[int, int]], errors: Tensor, level: float, scale: str
     ) -> Tensor:
         """The `level` quantile of the largest |z| in `family`, from fixed normal draws."""
-        single = critical_value(level)
-        slope = _link(self.means.detach(), scale)[1].nan_to_num(0, 0, 0)
-        covariance = self.covariance.detach().nan_to_num(0, 0, 0)
+        single, bonferroni = (critical_value(1 - (1 - level) / k) for k in (1, len(family)))
+        if self.among:
+            return torch.full_like(errors[..., 0], bonferroni)
+        # The problem is tiny, and not every device has eigh.
+        slope = _link(self.means.detach(), scale)[1].nan_to_num(0, 0, 0).cpu()
+        covariance = self.covariance.detach().nan_to_num(0, 0, 0).cpu()
         values, vectors = torch.linalg.eigh(covariance)
         root = slope.unsqueeze(-1) * vectors * values.clamp(min=0).sqrt().unsqueeze(-2)
         first, second = map(list, zip(*family, strict=True))
-        loadings = (root[..., first, :] - root[..., second, :]) / errors.unsqueeze(-1)
-        normal = torch.randn(root.shape[-1], _DRAWS, generator=torch.Generator().manual_seed(0))
+        loadings = (root[..., first, :] - root[..., second, :]) / errors.cpu().unsqueeze(-1)
+        normal = torch.randn(
+            root.shape[-1], _DRAWS, generator=torch.Generator().manual_seed(0), device="cpu"
+        )
         largest = (loadings.nan_to_num(0, 0, 0) @ normal.to(root)).abs().amax(-2)
-        bonferroni = critical_value(1 - (1 - level) / len(family))
-        return largest.kthvalue(ceil(level * _DRAWS), -1).values.clamp(single, bonferroni)
+        return (
+            largest.kthvalue(ceil(level * _DRAWS), -1).values.clamp(single, bonferroni).to(errors)
+        )
 
     def _contrast(self, i: int, j: int, scale: str) -> tuple[Tensor, Tensor]:
         n = self.means.shape[-1]
         if not (0 <= i < n and 0 <= j < n):
             raise InputError(f"The arms are numbered 0 to {n - 1}; got {i} and {j}.")
+        if self.among:
+            return self.among[max(i, j, 1) - 1]._contrast(i, j, scale)
         value, slope = _link(self.means, scale)
         a, b, c = slope[..., i], slope[..., j], self.covariance
         variance = a * a * c[..., i, i] - 2 * a * b * c[..., i, j] + b * b * c[..., j, j]
         return value[..., i] - value[..., j], variance.clamp(min=0).sqrt()
+
+
+def of_populations(parts: Sequence[Estimate], sizes: Tensor, clusters: Tensor | None) -> Estimate:
+    """One estimate from those among each treated arm's rows, whose `sizes` are (..., n − 1)."""
+    if len(parts) == 1:
+        return parts[0]
+    shares = sizes / sizes.sum(-1, keepdim=True)
+
+    def merged(values: Sequence[Tensor | None], shares: Tensor) -> Tensor:
+        stacked = torch.stack([value for value in values if value is not None], -1)
+        control = (stacked[..., 0, :] * shares).sum(-1, keepdim=True)
+        return torch.cat([control, stacked[..., 1:, :].diagonal(0, -2, -1)], -1)
+
+    means = merged([part.means for part in parts], shares)
+    weights = merged([part.weights for part in parts], shares.unsqueeze(-2))
+    influence = merged([part.influence for part in parts], shares.unsqueeze(-2))
+    beyond = [
+        (p.covariance - covariance_of(p.influence, clusters)).diagonal(0, -2, -1)
+        for p in parts
+        if p.influence is not None
+    ]
+    covariance = covariance_of(influence, clusters) + merged(beyond, shares).diag_embed()
+    return Estimate(means, covariance, weights, influence, tuple(parts))
 
 
 def _link(means: Tensor, scale: str) -> tuple[Tensor, Tensor]:

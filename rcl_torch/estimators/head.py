@@ -10,11 +10,13 @@ from torch import Tensor
 
 from rcl_torch.errors import InputError, RCLWarning
 from rcl_torch.estimators import polynomial
+from rcl_torch.estimators.balancing import balanced
 from rcl_torch.estimators.base import Estimator, from_scores
 from rcl_torch.estimators.dual import inverse, negligible
+from rcl_torch.estimators.estimands import Population
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.resampling import resampled_weights
-from rcl_torch.estimators.rows import Rows, can_read, make_rows
+from rcl_torch.estimators.rows import Rows, can_read, check_per_row, make_rows
 from rcl_torch.estimators.spec import RCLSpec
 from rcl_torch.estimators.strata import Pooled, make_strata
 
@@ -46,6 +48,11 @@ class RCLHead(Estimator):
         seed: Fixes the draws of `resamples`. None draws from torch's global generator.
         validate: Check values as well as shapes. That costs a device synchronisation.
             Inside `torch.compile`, bad values give NaN in place of an error.
+        balance: Change W just enough to nearly balance the propensity's trend and any
+            `covariates` of the call, and let the covariance allow for the imbalance that remains.
+            It takes one problem at a time, and treats what it balances as constants.
+        estimand: "ate", "att", "atc" or "overlap": whom the effect is averaged over.
+        trim: Keep only the rows whose propensities all reach this.
 
     >>> g = torch.tensor([[0.0, 1.0]] * 4)
     >>> pi, t = torch.tensor([0.2, 0.8, 0.2, 0.8]), torch.tensor([0, 1, 0, 1])
@@ -63,9 +70,12 @@ class RCLHead(Estimator):
         *,
         seed: int | None = None,
         validate: bool = True,
+        balance: bool = False,
+        estimand: str = "ate",
+        trim: float | None = None,
     ) -> None:
-        super().__init__(validate)
-        self.spec = RCLSpec(r, k, resamples, strata, variant)
+        super().__init__(validate, estimand, trim)
+        self.spec = RCLSpec(r, k, resamples, strata, variant, balance)
         self.seed = seed
 
     def extra_repr(self) -> str:
@@ -127,6 +137,44 @@ class RCLHead(Estimator):
             exact,
             means=rows.mean(rows.prediction + weights * residual).squeeze(-1) + through_a,
             covariance=exact.covariance + variance.diag_embed(),
+        )
+
+    def _tilted(self, rows: Rows, h: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        """RCL on rows weighted by the tilt, with h in the tilt's place in the mean of g."""
+        tilt = tilt / rows.mean(tilt)[..., :1, :]
+        found = self._estimate(replace(rows, weight=rows.weighted(tilt)), None)
+        assert found.weights is not None and found.influence is not None
+        share = rows.weighted(torch.ones_like(tilt)) / rows.total
+        scores = found.influence.mT * inverse(share) + tilt * found.means.unsqueeze(-1)
+        return found.weights.mT * tilt, scores + (h - tilt) * rows.prediction
+
+    def _finish(
+        self,
+        estimate: Estimate,
+        rows: Rows,
+        among: Population,
+        clusters: Tensor | None,
+        covariates: Tensor | None,
+    ) -> Estimate:
+        if not self.spec.balance:
+            return super()._finish(estimate, rows, among, clusters, covariates)
+        if rows.member.ndim != 2:
+            raise InputError(
+                "balance=True takes one problem, of shape (rows, arms). Call it for each."
+            )
+        if covariates is not None:
+            check_per_row("covariates[:, 0]", covariates[..., 0], rows.member.T)
+        assert estimate.weights is not None
+        return balanced(
+            estimate.weights,
+            rows.prediction.T,
+            rows.member.argmax(0),
+            rows.outcome[0],
+            among,
+            covariates=covariates,
+            propensity=rows.propensity.T,
+            weights=None if rows.weight is None else rows.weight[0],
+            clusters=clusters,
         )
 
     def _weight_parts(

@@ -21,18 +21,20 @@ _EDGE = 1e-3
 """Propensities nearer than this to 0 or 1 count as equally extreme."""
 
 
-def model_error(rows: Rows, weights: Tensor) -> Tensor:
+def model_error(rows: Rows, weights: Tensor, target: Tensor | None = None) -> Tensor:
     """What the outcome model's error adds to the influence of an estimator with W = `weights`.
 
-    Both are (..., N, n).
+    Both are (..., N, n). `target` is the estimand's weight on rows, in the place of 1 in 1 − W.
     """
     u = rows.propensity.logit(_EDGE)
     u -= rows.mean(u)
     u /= rows.mean(u, u).sqrt() + 1e-6
 
+    if target is not None:
+        target = (target / rows.mean(target)).expand_as(u)
     h = powers(u, _DEGREE)
     gram = torch.stack([torch.cat([rows.mean(rows.member, a, b) for a in h], -1) for b in h], -1)
-    imbalance = torch.stack([rows.mean(a) - rows.mean(weights.mT, a) for a in h], -2)
+    imbalance = torch.stack([rows.mean(target, a) - rows.mean(weights.mT, a) for a in h], -2)
     del h
     slopes = torch.linalg.pinv(gram, rtol=1e-9, hermitian=True) @ imbalance
     extra = rows.weighted(evaluate(reversed(slopes.unbind(-2)), u).mul_(rows.residual))

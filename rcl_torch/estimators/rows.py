@@ -190,6 +190,10 @@ def _value_checks(rows: Rows) -> dict[str, Tensor]:
         f"treatment must hold whole numbers from 0 to {last}, one for each column of "
         "outcome_pred: recode the arms.": member.sum() == y.numel(),
     }
+    checks[
+        "propensity must add up to 1 over the arms in every row. Apply softmax, not sigmoid, or "
+        "pass the chance of arm 1 alone."
+    ] = ~((rows.propensity.detach().sum(-2) - 1).abs() > 0.02).any() | (low < 0) | (high > 1)
     if weight is not None:
         checks["weights must be finite and not negative."] = (
             weight.sum().isfinite() & (weight >= 0).all()

@@ -7,8 +7,8 @@ from typing import Any
 
 from rcl_torch.errors import InputError, unknown
 
-BASELINES = ("unadjusted", "dr", "ipw", "aipw", "dml", "dml_trim")
-COMPARED = (*BASELINES, "rcl_2_1", "rcl_2_2", "rcl_2_2_published", "rcl_stratified")
+BASELINES = ("unadjusted", "dr", "ipw", "ipw_normalised", "aipw", "dml", "dml_trim")
+COMPARED = (*BASELINES, "rcl_2_1", "rcl_2_2", "rcl_2_2_published", "rcl_stratified", "rcl_balanced")
 """The estimators that every study reports beside the chosen one."""
 
 MAX_ORDER = 12
@@ -35,6 +35,7 @@ class RCLSpec:
     resamples: int | None = None
     strata: int | str = 1
     variant: str = "theorem"
+    balance: bool = False
 
     def __post_init__(self) -> None:
         if not (is_count(self.r, 2) and is_count(self.k) and self.k <= self.r <= MAX_ORDER):
@@ -53,6 +54,8 @@ class RCLSpec:
             )
         if self.variant not in ("theorem", "published"):
             raise unknown("variant", self.variant, ("theorem", "published"))
+        if not isinstance(self.balance, bool):
+            raise InputError(f"balance must be true or false; got {self.balance!r}.")
 
     @property
     def published(self) -> bool:
@@ -62,10 +65,22 @@ class RCLSpec:
     @property
     def name(self) -> str:
         """A name that no estimator with other settings has, the number of resamples aside."""
-        order = [] if (self.r, self.k) == (2, 1) and self.strata != 1 else [self.r, self.k]
+        usual = (self.r, self.k) == (2, 1) and (self.strata != 1 or self.balance)
+        order = [] if usual else [self.r, self.k]
         strata = {1: [], "auto": ["stratified"]}.get(self.strata, ["stratified", self.strata])
-        flags = ["published"] * self.published + ["resampled"] * (self.resamples is not None)
+        flags = ["published"] * self.published + ["balanced"] * self.balance
+        flags += ["resampled"] * (self.resamples is not None)
         return "_".join(map(str, ["rcl", *order, *strata, *flags]))
+
+
+def has_interval(spec: RCLSpec | str) -> bool:
+    """Direct regression has none, as its spread ignores g's error; the published RCL is near it."""
+    return spec != "dr" and not (isinstance(spec, RCLSpec) and spec.published)
+
+
+def uses_outcome_model(spec: RCLSpec | str) -> bool:
+    """Whether the estimator starts from g."""
+    return spec not in ("unadjusted", "ipw", "ipw_normalised")
 
 
 def parse_estimator(name: str, **options: Any) -> RCLSpec | str:
@@ -78,16 +93,19 @@ def parse_estimator(name: str, **options: Any) -> RCLSpec | str:
         if options:
             raise InputError(f"The estimator {name!r} takes no options; got {', '.join(options)}.")
         return name
-    match = re.fullmatch(r"rcl(?:_(\d+)_(\d+))?(_stratified(?:_(\d+))?)?(_published)?", str(name))
+    match = re.fullmatch(
+        r"rcl(?:_(\d+)_(\d+))?(_stratified(?:_(\d+))?)?(_published)?(_balanced)?", str(name)
+    )
     if not match:
         raise unknown("estimator", name, COMPARED)
     for key in options.keys() - RCLSpec.__dataclass_fields__.keys():
         raise unknown("estimator option", key, RCLSpec.__dataclass_fields__)
-    r, k, stratified, strata, published = match.groups()
+    r, k, stratified, strata, published, balanced = match.groups()
     named: dict[str, Any] = {
         "r": int(r or 2),
         "k": int(k or 1),
         "strata": int(strata) if strata else "auto" if stratified else 1,
         "variant": "published" if published else "theorem",
+        "balance": bool(balanced),
     }
     return RCLSpec(**(named | options))

@@ -10,6 +10,7 @@ import torch
 from rcl_torch.errors import RCLError, RCLWarning
 from rcl_torch.estimators.catalog import make_estimator
 from rcl_torch.estimators.metrics import relative_error
+from rcl_torch.estimators.spec import has_interval, parse_estimator
 from rcl_torch.experiments.settings import Case, Settings
 from rcl_torch.experiments.store import Arrays, Record, Store
 from rcl_torch.experiments.trials import Trial, seed_for
@@ -21,7 +22,6 @@ from rcl_torch.models.pairs.paper import named_nuisance
 from rcl_torch.models.training.stack import NetworkLearner
 
 TARGETS = ("outcome", "propensity")
-WITHOUT_INTERVAL = ("dr", "rcl_2_2_published")
 
 
 @dataclass
@@ -96,4 +96,6 @@ class Replication:
             covered.append(low <= self.trial.arm_means[arm] - self.trial.arm_means[0] <= high)
             record[f"effect_{arm}"] = float(estimate.ate(arm, 0))
             record[f"true_effect_{arm}"] = float(truth[arm] - truth[0])
-        return record | {"covered": np.nan if name in WITHOUT_INTERVAL else float(np.mean(covered))}
+        return record | {
+            "covered": float(np.mean(covered)) if has_interval(parse_estimator(name)) else np.nan
+        }

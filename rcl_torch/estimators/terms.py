@@ -1,0 +1,229 @@
+"""What balanced weights balance: covariates, the propensity's trend, and levels of categories.
+
+The outcome model's error in arm a is taken to be z·(β + γ_a), for terms z. Each term has a prior
+variance for β, which all arms share, and one for γ_a, both in units of the residuals' variance.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+COVARIATES = 1.0, 0.005
+"""(shared, arm's own), for all standardised covariates together."""
+
+TREND = 0.09, 0.0005
+"""For logit π, and for each of `RAMPS` ramps along its ranks."""
+
+RAMPS = 8
+FLAT = 1000.0
+MOST_COLUMNS = 1000
+"""Of a wider table, the columns that differ most between the arms are balanced."""
+
+_EDGE = 1e-4
+_CELLS = 2**19
+_KEPT_CELLS = 2**23
+_SCALING_ROWS = 20_000
+
+
+class Terms:
+    """B independent blocks of F terms. Coefficients and totals are (B, n, F).
+
+    Attributes:
+        arm: Each row's arm, (N,). A row without one may have any, if its mass is 0.
+        mass: Each row's say in the correction, (N,); 1 for an ordinary row.
+        shared, own: The prior variances, (F,).
+        caution: The weights balance as if those were this many times larger.
+    """
+
+    arm: Tensor
+    mass: Tensor
+    n: int
+    shared: Tensor
+    own: Tensor
+    caution = 1.0
+
+    @property
+    def gram(self) -> Tensor:
+        """Σ mass·z zᵀ over each arm's rows, (B, n, F, F)."""
+        raise NotImplementedError
+
+    def totals(self, values: Tensor) -> Tensor:
+        """Σ values·z over each arm's rows."""
+        raise NotImplementedError
+
+    def spread(self, coefficients: Tensor) -> Tensor:
+        """z·coefficients of each row's own arm, (N,)."""
+        raise NotImplementedError
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        """zᵀ M z, with the matrix of each row's own arm, (N,)."""
+        raise NotImplementedError
+
+
+class Columns(Terms):
+    """A constant, and the standardised covariates and the trends, if they are given.
+
+    Args:
+        covariates: (N, p), in any units, NaN where missing.
+        propensity: (N, k), the chances whose trends to balance.
+    """
+
+    def __init__(
+        self,
+        arm: Tensor,
+        mass: Tensor,
+        n: int,
+        covariates: Tensor | None,
+        propensity: Tensor | None,
+    ) -> None:
+        self.arm, self.mass, self.n = arm, mass, n
+        none = mass.new_zeros(len(mass), 0)
+        self.x = none if covariates is None else covariates.detach()
+        self.logit = none if propensity is None else propensity.detach().logit(_EDGE)
+        self.rank = _ranks(self.logit)
+        self.columns: Tensor | slice = slice(None)
+        some = slice(None, None, -(-len(mass) // _SCALING_ROWS))
+        if self.x.shape[1] > MOST_COLUMNS:
+            self.columns = _most_unequal(self.x[some], arm[some], n)
+        raw, p, k = self._raw(some), min(self.x.shape[1], MOST_COLUMNS), self.logit.shape[1]
+        self.centre, self.gain = _moments(raw)
+        self.gain[p + k :] = 1  # the ramps stay on their scale of 0 to 1
+        priors = [[v / p for v in COVARIATES] for _ in range(p)]
+        priors += [[v / k for v in TREND] for _ in range(k * (1 + RAMPS))]
+        self.shared, self.own = mass.new_tensor([*priors, [FLAT, FLAT]]).unbind(1)
+        self._kept = list(self._compute()) if len(mass) * len(self.own) < _KEPT_CELLS else None
+
+    def _raw(self, rows: slice) -> Tensor:
+        steps = torch.arange(RAMPS, device=self.mass.device)
+        ramps = (RAMPS * self.rank[rows, :, None] - steps).clamp_(0, 1).flatten(1)
+        parts = self.x[rows][:, self.columns], self.logit[rows], ramps
+        return torch.cat([part.to(self.mass.dtype) for part in parts], 1)
+
+    def _compute(self) -> Iterator[tuple[slice, Tensor]]:
+        step = max(_CELLS // len(self.own), 256)
+        for start in range(0, len(self.mass), step):
+            rows = slice(start, start + step)
+            z = self._raw(rows).sub_(self.centre).mul_(self.gain).nan_to_num_(0).clamp_(-5, 5)
+            yield rows, torch.nn.functional.pad(z, (0, 1), value=1.0)
+
+    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
+        return self._compute() if self._kept is None else iter(self._kept)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        total = self.mass.new_zeros(self.n, len(self.own), len(self.own))
+        for rows, z in self._chunks():
+            for arm in range(self.n):
+                own = self.arm[rows] == arm
+                part = z[own]
+                total[arm] += part.T @ (part * self.mass[rows][own, None])
+        return total[None]
+
+    def totals(self, values: Tensor) -> Tensor:
+        total = values.new_zeros(self.n, len(self.own))
+        for rows, z in self._chunks():
+            by_arm = z.new_zeros(self.n, len(z)).scatter(
+                0, self.arm[None, rows], values[None, rows]
+            )
+            total = total + by_arm @ z
+        return total[None]
+
+    def spread(self, coefficients: Tensor) -> Tensor:
+        parts = [
+            (z @ coefficients[0].T).gather(1, self.arm[rows, None]) for rows, z in self._chunks()
+        ]
+        return torch.cat(parts)[:, 0]
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        found = torch.zeros_like(self.mass)
+        for rows, z in self._chunks():
+            for arm in range(self.n):
+                own = self.arm[rows] == arm
+                part = z[own]
+                found[rows][own] = ((part @ matrices[0, arm]) * part).sum(1)
+        return found
+
+
+class Levels(Terms):
+    """One indicator for each level of a category, as sums over groups: fixed effects.
+
+    The priors are the variance that the residuals show between levels, and between the arms of
+    one level. Shrinking by just those would leave a part of the levels' confounding behind.
+    """
+
+    caution = 20.0
+    _LEAST = 0.01, 0.0005
+
+    def __init__(self, arm: Tensor, mass: Tensor, n: int, level: Tensor, residual: Tensor) -> None:
+        self.arm, self.mass, self.n = arm, mass, n
+        level = level.unique(return_inverse=True)[1]
+        self.size, self.cell = int(level.max()) + 1, level * n + arm
+        residual = residual.detach()
+        residual = residual - _group_means(residual, mass, arm)[arm]
+        between = _excess_variance(residual, mass, level)
+        inside = residual - _group_means(residual, mass, level)[level]
+        inside = inside - _group_means(inside, mass, arm)[arm]
+        own = _excess_variance(inside, mass, self.cell, level)
+        self.shared, self.own = (
+            v[None] + least for v, least in zip((between, own), self._LEAST, strict=True)
+        )
+
+    @cached_property
+    def gram(self) -> Tensor:
+        return self.totals(self.mass)[..., None]
+
+    def totals(self, values: Tensor) -> Tensor:
+        return (
+            values.new_zeros(self.size * self.n).index_add(0, self.cell, values).view(-1, self.n, 1)
+        )
+
+    def spread(self, coefficients: Tensor) -> Tensor:
+        return coefficients.flatten()[self.cell]
+
+    quadratic = spread
+
+
+def _sums(values: Tensor, group: Tensor) -> Tensor:
+    return values.new_zeros(int(group.max()) + 1).index_add(0, group, values)
+
+
+def _group_means(values: Tensor, mass: Tensor, group: Tensor) -> Tensor:
+    return _sums(values * mass, group) / _sums(mass, group).clamp(min=1e-30)
+
+
+def _excess_variance(
+    values: Tensor, mass: Tensor, group: Tensor, within: Tensor | None = None
+) -> Tensor:
+    """The variance between groups over that inside them, by the analysis of variance.
+
+    The values have mean 0 `within` larger groups, or else over all rows.
+    """
+    within = torch.zeros_like(group) if within is None else within
+    means, sizes = _group_means(values, mass, group), _sums(mass, group)
+    count, outer = (sizes > 0).sum(), _sums(mass, within)
+    noise = mass @ (values - means[group]).square() / (mass.sum() - count).clamp(min=1)
+    noise = noise.clamp(min=1e-4 * (mass @ values.square()) / mass.sum() + 1e-30)
+    excess = sizes @ means.square() / noise - (count - (outer > 0).sum())
+    room = mass @ (1 - sizes[group] / outer[within].clamp(min=1e-30))
+    return (excess / room.clamp(min=1)).clamp(min=0)
+
+
+def _ranks(values: Tensor) -> Tensor:
+    """Each column's ranks, from 0 to 1. Ties share theirs."""
+    columns = values.T.float().contiguous()
+    return (torch.searchsorted(columns.sort().values, columns).float() / len(values)).T
+
+
+def _moments(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's mean and 1 / SD, ignoring NaN. A constant column gets 0."""
+    centre = x.nanmean(0).nan_to_num(0)
+    spread = (x - centre).square().nanmean(0).sqrt()
+    return centre, torch.where(spread > 1e-9 * centre.abs() + 1e-30, 1 / spread, 0)
+
+
+def _most_unequal(x: Tensor, arm: Tensor, n: int) -> Tensor:
+    centre, gain = _moments(x)
+    totals = x.new_zeros(n, x.shape[1]).index_add(0, arm, ((x - centre) * gain).nan_to_num(0))
+    return totals.abs().amax(0).topk(MOST_COLUMNS).indices
