@@ -10,6 +10,7 @@ from benchmarks.problems import PROBLEMS
 from benchmarks.records import machine
 
 RUNS = {
+    "suite": "suite",
     "compare": "compare",
     "plot": "compare",
     "scale": "scale",
@@ -26,8 +27,10 @@ def main(arguments: list[str] | None = None) -> None:
     add("run", choices=RUNS)
     add("--data", nargs="+", choices=PROBLEMS, default=["ihdp"], help="for compare and plot")
     add("--methods", nargs="+", choices=METHODS, default=["rcl", "doubleml_lightgbm"])
-    add("--draws", type=int, default=10, help="for compare")
-    add("--records", default="accuracy", help="the name that compare keeps its results under")
+    add("--draws", type=int, help="the sets to take of each design or suite")
+    add("--suites", nargs="+", default=["tuning"], help="tuning, held_out, a design or a folder")
+    add("--estimand", choices=["ate", "att"], default="ate", help="for suite")
+    add("--records", default="accuracy", help="the name that results are kept under")
     add("--rows", nargs="+", type=int, default=[100_000, 1_000_000], help="for scale")
     add("--threads", type=int, default=os.cpu_count(), help="the most that a method may use")
     add("--device", choices=["cpu", "cuda", "mps"], default="cpu", help="for rcl-torch")

@@ -17,11 +17,14 @@ def score(method: str, problem: Problem, setup: Setup) -> dict[str, float]:
     """One fit. With several contrasts, each figure is their mean."""
     with threadpool_limits(setup.threads):
         start = time.perf_counter()
-        estimate, low, high = answer(method, problem, setup)
+        (estimate, low, high), alarm = answer(method, problem, setup)
         seconds = time.perf_counter() - start
-    covered = np.where(np.isnan(low), np.nan, (low <= problem.truth) & (problem.truth <= high))
+    truth = problem.att if setup.estimand == "att" else problem.truth
+    covered = np.where(np.isnan(low), np.nan, (low <= truth) & (truth <= high))
     return {
-        "error": float(np.abs(estimate - problem.truth).mean()),
+        "error": float(np.abs(estimate - truth).mean()),
+        "bias": float((estimate - truth).mean()),
+        "alarm": float(alarm),
         "covered": float(covered.mean()),
         "width": float((high - low).mean()),
         "seconds": seconds,
@@ -33,8 +36,9 @@ def compare(args: Namespace) -> pd.DataFrame:
     records = Records(args.folder / f"{args.records}.jsonl")
     setting = {"threads": args.threads, "device": args.device}
     warm: set[str] = set()
+    draws = args.draws or 10
     for data in args.data:
-        for draw in range(1, args.draws + 1):
+        for draw in range(1, draws + 1):
             problem = PROBLEMS[data](draw)
             setup = Setup(draw, **setting)
             for method in args.methods:
@@ -47,7 +51,7 @@ def compare(args: Namespace) -> pd.DataFrame:
                 records.add(key | score(method, problem, setup))
     table = records.table(**setting)
     asked = table["data"].isin(args.data) & table["method"].isin(args.methods)
-    return summarise(table[asked & (table["draw"] <= args.draws)], args.methods[0])
+    return summarise(table[asked & (table["draw"] <= draws)], args.methods[0])
 
 
 def summarise(table: pd.DataFrame, first: str) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """rcl-torch and its peers, each as a function from a problem to effects with 95% intervals.
 
-All cross-fit in five folds, except CATENets, which has neither cross-fitting nor intervals.
+All cross-fit in five folds, except BART, and CATENets, which has no intervals either.
 """
 
 import warnings
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.problems import Problem
-from rcl_torch import estimate_ate
+from rcl_torch import RCLWarning, estimate_ate
 
 LIGHTGBM = {"n_estimators": 100, "learning_rate": 0.1, "num_leaves": 7, "min_child_samples": 10}
 LARGER = {"n_estimators": 400, "learning_rate": 0.05, "num_leaves": 15}
@@ -26,6 +26,7 @@ class Setup:
     seed: int
     threads: int
     device: str = "cpu"
+    estimand: str = "ate"
 
 
 Answer = tuple[Any, Any, Any]
@@ -33,12 +34,13 @@ Answer = tuple[Any, Any, Any]
 
 
 def ours(problem: Problem, setup: Setup, **options: Any) -> Answer:
-    """The whole of `estimate_ate`: encoding, training, ten estimators and the diagnostics."""
+    """The whole of `estimate_ate`: encoding, training, all estimators and the diagnostics."""
     import torch
 
     torch.set_num_threads(setup.threads)
     trainer = {"accelerator": setup.device}
-    data = problem.x, problem.treatment, problem.outcome
+    data = problem.x if problem.table is None else problem.table, problem.treatment, problem.outcome
+    options |= {} if setup.estimand == "ate" else {"estimand": setup.estimand}
     effects = estimate_ate(*data, seed=setup.seed, trainer=trainer, **options).effects
     return effects["estimate"], effects["ci_low"], effects["ci_high"]
 
@@ -73,7 +75,11 @@ def double_ml(problem: Problem, setup: Setup, learners: str) -> Answer:
     data = doubleml.DoubleMLData.from_arrays(problem.x, problem.outcome, problem.treatment)
     g, pi = _learners(learners, setup)
     if len(problem.truth) == 1:
-        fit = doubleml.DoubleMLIRM(data, g, pi).fit().framework
+        fit = (
+            doubleml.DoubleMLIRM(data, g, pi, score={"ate": "ATE", "att": "ATTE"}[setup.estimand])
+            .fit()
+            .framework
+        )
     else:
         arms = list(range(len(problem.truth) + 1))
         fit = doubleml.DoubleMLAPOS(data, g, pi, arms).fit().causal_contrast(reference_levels=0)
@@ -94,6 +100,23 @@ def econml_dr(problem: Problem, setup: Setup) -> Answer:
     return [learner.ate(T1=arm) for arm in arms], low, high
 
 
+def bart(problem: Problem, setup: Setup) -> Answer:
+    """stochtree's BART, with a probit BART's propensity as a covariate, and 1,000 draws."""
+    from stochtree import BARTModel
+
+    x, d, y = problem.x.astype(float), problem.treatment.astype(float), problem.outcome
+    general = {"random_seed": setup.seed, "num_threads": setup.threads}
+    probit = general | {"probit_outcome_model": True, "sample_sigma2_global": False}
+    chooser, model = BARTModel(), BARTModel()
+    chooser.sample(x, d, num_gfr=10, num_mcmc=100, general_params=probit)
+    x = np.c_[x, chooser.y_hat_train.mean(1)]
+    chain = {"num_gfr": 10, "num_burnin": 100, "num_mcmc": 1000, "general_params": general}
+    model.sample(np.c_[x, d], y, X_test=np.c_[x, 1 - d], **chain)
+    effects = (model.y_hat_train - model.y_hat_test) * (2 * d - 1)[:, None]
+    draws = effects[d == 1 if setup.estimand == "att" else slice(None)].mean(0)
+    return [draws.mean()], *np.quantile(draws, [[0.025], [0.975]])
+
+
 def catenets_dragonnet(problem: Problem, setup: Setup) -> Answer:
     """CATENets' Dragonnet with its defaults, on standardised data: the mean predicted effect."""
     import torch
@@ -111,10 +134,13 @@ def catenets_dragonnet(problem: Problem, setup: Setup) -> Answer:
 
 METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
     "rcl": ours,
+    "dragonnet": partial(ours, model="dragonnet", estimator="rcl_2_1"),
+    "dragonnet_balanced": partial(ours, model="dragonnet"),
+    "auto_rcl_2_1": partial(ours, estimator="rcl_2_1"),
+    "auto_aipw": partial(ours, estimator="aipw"),
     "rcl_repeats_3": partial(ours, repeats=3),
     "rcl_lasso": partial(ours, model="lasso_lr"),
     "rcl_least_squares": least_squares,
-    "rcl_fixed_model": partial(ours, model_error=False),
     **{
         f"regulariser_{name}": partial(ours, model={"name": "dragonnet", "regulariser": name})
         for name in ("none", "targeted", "rcl")
@@ -122,13 +148,15 @@ METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
     "doubleml_lightgbm": partial(double_ml, learners="lightgbm"),
     "doubleml_lightgbm_larger": partial(double_ml, learners="larger"),
     "doubleml_forest": partial(double_ml, learners="forest"),
+    "bart": bart,
     "econml_dr": econml_dr,
     "catenets_dragonnet": catenets_dragonnet,
 }
 
 
-def answer(method: str, problem: Problem, setup: Setup) -> np.ndarray:
-    """A method's `Answer` as an array, (3, arms − 1)."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return np.array(METHODS[method](problem, setup), dtype=float).reshape(3, -1)
+def answer(method: str, problem: Problem, setup: Setup) -> tuple[np.ndarray, bool]:
+    """A method's `Answer` as an array, (3, arms − 1), and whether it raised an alarm."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = np.array(METHODS[method](problem, setup), dtype=float).reshape(3, -1)
+    return found, any(item.category is RCLWarning for item in caught)

@@ -16,12 +16,17 @@ ROWS = 2000
 
 @dataclass(frozen=True)
 class Problem:
-    """`truth` holds each arm's effect against arm 0."""
+    """`truth` holds each arm's effect against arm 0, and `att` that among the arm's own rows.
+
+    `table` is the covariates as their source gives them, where `x` has dummies for categories.
+    """
 
     x: np.ndarray
     treatment: np.ndarray
     outcome: np.ndarray
     truth: np.ndarray
+    att: np.ndarray | None = None
+    table: pd.DataFrame | None = None
 
 
 def _of(data: Dataset, arm_means: np.ndarray | None = None) -> Problem:

@@ -21,7 +21,7 @@ from benchmarks.records import Records
 
 
 def _write(rows: int, path: Path) -> None:
-    np.savez(path, **vars(large(rows)))
+    np.savez(path, **{name: v for name, v in vars(large(rows)).items() if v is not None})
 
 
 def _fit(method: str, path: Path, setup: Setup) -> dict[str, float]:
