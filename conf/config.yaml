@@ -18,9 +18,13 @@ data:
   categorical: null # [site,grade]: columns whose numbers are labels
   exclude: null # [later_visit,"*_followup"]: every default covariate but these
   frequencies: null # a column of counts: how many identical rows each row stands for
-  missing_outcomes: drop # adjust models who is observed; drop leaves those rows out
+  missing_outcomes: adjust # adjust models who is observed; drop leaves those rows out
   propensity: null # known propensities: a number or a column; with more arms, {a:0.2,b:0.3,c:0.5}
   outcome_pred: null # out-of-fold predictions from elsewhere: {a:column,b:column}
+
+estimand: ate # att (the treated), atc (the controls), or overlap (the rows that could get any arm)
+trim: null # 0.05 keeps the rows whose propensities all reach it
+within_clusters: true # where the arms vary within clusters, compare them there
 
 folds: 5
 repeats: 1 # cross-fit this many times, and average each row's predictions
@@ -34,7 +38,7 @@ ratios: null # risk and odds ratios; null gives them for a yes/no outcome
 
 limits:
   max_arms: 50
-  max_levels: 1000
+  max_levels: null # 100,000 for a covariate, 1,000 for subgroups
   max_memory_gb: null # null is half of the machine's memory
 
 output_dir: null # null is a new folder under outputs/

@@ -5,6 +5,7 @@ at once.
 """
 
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from rcl_torch.models.catalog import TRAINING
 
 _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_NO_MEMORY = re.compile("out of memory|can't allocate memory")  # torch's words
 
 _OWN = "custom"
 """The choice of model that `model._target_` implies. Its keys are null until they are set."""
@@ -95,6 +98,13 @@ def _job(config: DictConfig) -> None:
         run(settings, job)
     except (RCLError, OSError) as error:
         raise SystemExit(f"Error: {error}") from None
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        raise SystemExit(
+            "Error: The study ran out of memory. Name fewer covariates or use fewer rows; on a "
+            "GPU, set trainer.resident=false or trainer=cpu."
+        ) from None
 
 
 def _resolved(config: DictConfig) -> Any:

@@ -100,8 +100,9 @@ def _study(settings: dict[str, Any], plan: Plan, model: Any, folder: Path | None
     if folder is not None and not settings["against_cpu"]:
         _check_folder(folder, settings["overwrite"])
     data = settings["data"]
-    dataset = _dataset(data)
     refuse_unknown("limits", settings["limits"], Limits)
+    limits = Limits(**settings["limits"])
+    dataset = _dataset(data, limits.max_memory_gb)
     request = make_request(
         dataset.frame,
         plan,
@@ -109,7 +110,7 @@ def _study(settings: dict[str, Any], plan: Plan, model: Any, folder: Path | None
         outcome=dataset.outcome,
         covariates=dataset.covariates,
         potential=dataset.potential,
-        limits=Limits(**settings["limits"]),
+        limits=limits,
         source={"data": data},
         **{role: data[role] for role in _ROLES},
     )
@@ -178,7 +179,7 @@ def _refuse_unused(settings: dict[str, Any], plan: Plan) -> None:
         )
 
 
-def _dataset(data: dict[str, Any]) -> Dataset:
+def _dataset(data: dict[str, Any], max_memory_gb: float | None = None) -> Dataset:
     options = {key: value for key, value in data.items() if key not in _ROLES}
     name = str(options.pop("name"))
     if name != "table":
@@ -188,6 +189,7 @@ def _dataset(data: dict[str, Any]) -> Dataset:
     columns = [options.pop(key) for key in ("treatment", "outcome", "covariates")]
     path = str(options.pop("path"))
     refuse_unknown("table", options, read_table)
+    options = {"max_memory_gb": max_memory_gb} | options
     return Dataset(Path(path).name, read_table(path, **options), *columns)
 
 

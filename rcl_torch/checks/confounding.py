@@ -38,10 +38,10 @@ Trial = tuple[Balance, str, str]
 
 def leftover_confounding(evidence: Evidence) -> Iterator[Finding]:
     """An alarm if balancing one covariate, a pair's product or all means would move an effect."""
-    if evidence.spec == "ipw" or not identified(evidence):  # IPW uses no outcome model
+    if evidence.spec in ("ipw", "ipw_normalised") or not identified(evidence):  # no outcome model
         return
     design = evidence.design
-    search = _Search(design, evidence.rows, evidence.predictions, evidence.chosen)
+    search = _Search(design, evidence.rows, evidence.predictions, evidence.parts[0])
     alarm = search.one_covariate()
     if len(design.encoder.codings) > 1 and search.narrow:
         alarm, joint = alarm or search.one_pair(), search.all_means()
@@ -65,9 +65,12 @@ class _Search:
     ) -> None:
         assert chosen.weights is not None
         picked, self.encoder, self.arms = some_rows(len(rows)), design.encoder, design.arms
-        self.residuals = Residuals(predictions.subset(picked), chosen.weights.numpy()[picked])
+        some = predictions.subset(picked)
+        self.residuals = Residuals(some, chosen.weights.numpy()[picked], some.populations[0])
         self.x = design.sample.x[rows[picked]]
         self.errors = np.array([float(chosen.std_error(i, 0)) for i in range(1, len(self.arms))])
+        if len(some.populations) > 1:  # this one is the first treated arm's alone
+            self.errors[1:] = np.inf
         self.narrow = self.x.shape[1] <= MOST_COLUMNS
         if self.narrow:
             self.z = standardised(self.x)
@@ -90,8 +93,8 @@ class _Search:
                 yield (
                     self.residuals.for_groups(self.residuals.clusters),
                     "The clusters are not adjusted for: comparing only rows of one cluster",
-                    "Add covariates that describe the clusters, or give their column as a "
-                    "categorical covariate and not as the cluster.",
+                    "Add covariates that describe the clusters. Where the arms vary within "
+                    "clusters, leave within_clusters on, which makes this comparison.",
                 )
 
         return self._surest(tried(), len(codings) + 1)

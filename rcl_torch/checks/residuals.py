@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rcl_torch.estimators.estimands import Population
 from rcl_torch.estimators.predictions import Predictions
 
 
@@ -36,21 +37,23 @@ def standardised(x: np.ndarray) -> np.ndarray:
 class Residuals:
     """Each row's residual in its own arm, and the estimator's weight on it."""
 
-    def __init__(self, predictions: Predictions, weights: np.ndarray) -> None:
+    def __init__(self, predictions: Predictions, weights: np.ndarray, among: Population) -> None:
         self.arm, self.n = predictions.treatment.numpy(), weights.shape[1]
         own = np.arange(len(self.arm)), self.arm
-        self.value = predictions.outcome.numpy() - predictions.outcome_pred.numpy()[own]
-        self.mass = (
-            np.ones(len(self.arm)) if predictions.weights is None else predictions.weights.numpy()
-        )
-        self.weight = weights[own] * self.mass
+        seen = (predictions.seen_in >= 0).numpy()
+        self.value = (predictions.outcome.numpy() - predictions.outcome_pred.numpy()[own]) * seen
+        count = len(self.arm)
+        self.target = predictions.shares_in(among).numpy() * count
+        self.weight = weights[own] * predictions.shares.numpy() * count
+        kept = seen if among.kept is None else seen * among.kept[0].numpy()
+        self.mass = predictions.shares.numpy() * count * kept
         self.clusters = None if predictions.clusters is None else predictions.clusters.numpy()
 
     def for_groups(self, group: np.ndarray) -> Balance:
         """The extra weights that balance the groups."""
         mass, cell = self.mass, group * self.n + self.arm
         # What an arm's weights lack in a group is shared among the arm's rows there.
-        lacking = np.bincount(group, mass)[group] - np.bincount(cell, self.weight)[cell]
+        lacking = np.bincount(group, self.target)[group] - np.bincount(cell, self.weight)[cell]
         sizes = np.bincount(cell, mass)
         size = np.maximum(sizes[cell], 1e-300)
         fitted = np.bincount(cell, mass * self.value)[cell] / size
@@ -60,7 +63,7 @@ class Residuals:
         """The smallest extra weights that balance the means of all standardised columns."""
         z = np.column_stack([np.ones(len(z)), z])
         ridge = self.mass.mean() * np.eye(z.shape[1])  # for collinear columns
-        target, (extra, fitted) = self.mass @ z, np.zeros((2, len(z)))
+        target, (extra, fitted) = self.target @ z, np.zeros((2, len(z)))
         for arm in range(self.n):
             own = self.arm == arm
             rows = z[own]
@@ -79,7 +82,7 @@ class Residuals:
 
     def shifts(self, extra: np.ndarray, least: np.ndarray) -> Iterator[Shift]:
         """One for each effect that the extra weights move by over `least`."""
-        arm, extra = self.arm, extra / self.mass.sum()
+        arm, extra = self.arm, extra / len(extra)
         sums = np.bincount(arm, extra * self.value, self.n)
         for i in np.flatnonzero(np.abs(sums[1:] - sums[0]) > least) + 1:
             signed = extra * ((arm == i).astype(float) - (arm == 0))

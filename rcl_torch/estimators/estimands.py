@@ -104,7 +104,8 @@ class Estimand:
         if not self.trim:
             return found
         kept = (propensity >= self.trim).all(-2, keepdim=True).to(propensity.dtype)
-        return [
-            Population(*(kept if part is None else part * kept for part in (h, tilt)), own, kept)
-            for h, tilt, own, _ in found
-        ]
+
+        def cut(part: Tensor | None) -> Tensor:
+            return kept if part is None else part * kept
+
+        return [Population(cut(h), cut(tilt), own, kept) for h, tilt, own, _ in found]

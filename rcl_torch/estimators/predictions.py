@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,14 +52,9 @@ class Predictions:
 
     def subset(self, rows: np.ndarray) -> "Predictions":
         """These positions alone."""
-        return replace(
-            self,
-            **{
-                k: v[rows]
-                for k in self.__dataclass_fields__
-                if isinstance(v := getattr(self, k), Tensor)
-            },
-        )
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        cut: dict[str, Any] = {k: v[rows] for k, v in fields.items() if isinstance(v, Tensor)}
+        return replace(self, **cut)
 
     @cached_property
     def seen_in(self) -> Tensor:

@@ -182,7 +182,8 @@ class Levels(Terms):
     def spread(self, coefficients: Tensor) -> Tensor:
         return coefficients.flatten()[self.cell]
 
-    quadratic = spread
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        return self.spread(matrices)
 
 
 def _sums(values: Tensor, group: Tensor) -> Tensor:

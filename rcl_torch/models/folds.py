@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from rcl_torch.errors import InputError
+from rcl_torch.tables.copies import copies
 from rcl_torch.tables.sample import Sample, Split
 
 
 def make_folds(sample: Sample, folds: int = 5, repeats: int = 1, seed: int = 0) -> list[Split]:
     """`repeats` × `folds` splits, stratified by arm, that keep clusters whole.
 
-    They depend on treatments, clusters and the seed, never on outcomes.
+    Copies of a row stay together too. Outcomes serve to recognise those, and for nothing else.
     """
     units, kinds = _units(sample)
     rng = np.random.default_rng(seed)
@@ -36,6 +37,13 @@ def single_split(
     held_out = _draw(np.arange(len(kinds)), kinds, test, rng)
     stop_on = _draw(np.flatnonzero(~held_out), kinds, validation / (train + validation), rng)
     return [_split(units, held_out, stop_on)]
+
+
+def with_outcomes(sample: Sample, splits: Sequence[Split]) -> list[Split]:
+    """The splits of an outcome model: it learns from the rows that have one, and predicts all."""
+    if (seen := sample.observed) is None:
+        return list(splits)
+    return [Split(s.train[seen[s.train]], s.validation[seen[s.validation]], s.test) for s in splits]
 
 
 def check_splits(sample: Sample, splits: Sequence[Split], arms: Sequence[object]) -> None:
@@ -63,13 +71,14 @@ def _validation_share(rows: float) -> float:
 
 
 def _units(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's unit, which is itself or its cluster; and each unit's rarest arm."""
-    if sample.clusters is None:
+    """Each row's unit, which is itself, its copies or its cluster; and each unit's rarest arm."""
+    units = copies(sample) if sample.clusters is None else sample.clusters
+    if units is None:
         return np.arange(len(sample.treatment)), sample.treatment
     rarity = np.bincount(sample.treatment).argsort(kind="stable").argsort()
-    kinds = np.full(sample.clusters.max() + 1, sample.n_arms)
-    np.minimum.at(kinds, sample.clusters, rarity[sample.treatment])
-    return sample.clusters, kinds
+    kinds = np.full(units.max() + 1, sample.n_arms)
+    np.minimum.at(kinds, units, rarity[sample.treatment])
+    return units, kinds
 
 
 def _grouped(units: np.ndarray, kinds: np.ndarray, rng: np.random.Generator) -> np.ndarray:

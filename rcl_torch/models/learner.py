@@ -125,6 +125,10 @@ class Fitted(Protocol):
         """Training curves: records of member, step, train_loss, outcome_loss, propensity_loss."""
         return getattr(self, "history", [])
 
+    def parts(self) -> list[dict[str, Any]]:
+        """Of a blend: records of predicts ("outcome" or "propensity"), part, share and r2."""
+        return []
+
     def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
         """Outcome predictions, in the outcome's units, and propensities; both (N, n), float64."""
 

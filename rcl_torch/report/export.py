@@ -28,14 +28,18 @@ def predictions_frame(result: Result) -> pd.DataFrame:
     """Each row's fold, out-of-fold predictions and weight, on the table's own index."""
     design, rows = result.design, result.rows
     sample, arm = design.sample, design.sample.treatment[rows]
+    seen = sample.observed
+    outcome = sample.outcome if seen is None else np.where(seen, sample.outcome, np.nan)
     columns = {
         "fold": result.fold,
         "treatment": pd.Series(design.arms).array.take(arm),
-        "outcome": sample.outcome[rows],
+        "outcome": outcome[rows],
     }
     for prefix, values in [("predicted", result.outcome_pred), ("propensity", result.propensity)]:
         columns |= {f"{prefix}_{label}": values[:, i] for i, label in enumerate(design.arms)}
     columns["weight"] = result.residual_weights[np.arange(len(rows)), arm]
+    if result.response is not None:
+        columns["chance_observed"] = result.response[np.arange(len(rows)), arm]
     if sample.weights is not None:
         columns["sample_weight"] = sample.weights[rows]
     return pd.DataFrame(columns, index=design.index[rows])
@@ -53,6 +57,7 @@ def results_json(result: Result) -> dict[str, Any]:
             "arms": design.arms,
             "control": design.arms[0],
             "estimator": result.estimator,
+            "estimand": result.estimand.name,
             "level": result.level,
             "effects": result.effects,
             "alarms": result.alarms,
@@ -67,6 +72,8 @@ def results_json(result: Result) -> dict[str, Any]:
             "rows_left_out": design.rows_left_out,
             "covariates": list(design.encoder.covariates),
             "columns_left_out": design.columns_left_out,
+            "within_clusters": result.within_clusters,
+            "parts": result.parts,
             "diagnostics": result.diagnostics.to_json(),
             "settings": result.settings,
             "versions": result.versions,

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.checks.findings import Finding
+from rcl_torch.estimators.estimands import Estimand
 
 if TYPE_CHECKING:
     from rcl_torch.checks.diagnostics import Diagnostics
     from rcl_torch.tables.design import Design
 
 STUDY_FILE = "study.rcl"
+PARTS = ["predicts", "part", "share", "r2"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,6 +49,11 @@ class Result:
             outcome_loss and propensity_loss. Empty for models that have none.
         settings: How the study was run, as JSON values; "model" holds a "name".
         versions: The packages that it was run with.
+        response: Where outcomes are missing, each row's out-of-fold chance of having one under
+            each arm, (M, n).
+        within_clusters: Whether the arms were compared within clusters.
+        parts: Of a blended model, one row for each part: predicts ("outcome" or "propensity"),
+            part, its share of the blend, and its own out-of-fold r2. Empty for other models.
     """
 
     design: Design
@@ -69,3 +76,11 @@ class Result:
     settings: dict[str, Any]
     versions: dict[str, str]
     findings: list[Finding] = field(default_factory=list, kw_only=True)
+    response: np.ndarray | None = field(default=None, kw_only=True)
+    within_clusters: bool = field(default=False, kw_only=True)
+    parts: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=PARTS), kw_only=True)
+
+    @property
+    def estimand(self) -> Estimand:
+        """Whom the effects are averaged over."""
+        return Estimand(self.settings.get("estimand", "ate"), self.settings.get("trim"))

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from rcl_torch.checks.catalog import run_checks
 from rcl_torch.checks.diagnostics import diagnose
 from rcl_torch.checks.estimates import zero_propensity
 from rcl_torch.checks.evidence import Evidence
+from rcl_torch.estimators.estimands import Estimand
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.predictions import Predictions
-from rcl_torch.estimators.spec import COMPARED, parse_estimator
+from rcl_torch.estimators.spec import COMPARED, RCLSpec, parse_estimator
 from rcl_torch.models.crossfit import OutOfFold
 from rcl_torch.study.effects import Tabulator
 from rcl_torch.study.plan import Plan
+from rcl_torch.tables.copies import arms_vary_within
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.sample import Sample
 from rcl_torch.tensors import as_tensor, cpu_threads
@@ -28,12 +31,11 @@ def analyse(
 ) -> dict[str, Any]:
     """The fields of a `Result` that depend on the estimator."""
     with cpu_threads(1 if len(predicted.rows) < _ONE_THREAD_ROWS else None):
-        rows = predictions_of(design.sample, predicted, truth)
+        rows = predictions_of(design.sample, predicted, truth, plan)
         tables = Tabulator(design.arms, plan.level, plan.simultaneous)
-        comparison, pooled, gap = _compare(rows, tables, plan)
         chosen, notes = rows.estimate(plan.spec, plan.seed, plan.model_error, with_weights=True)
+        comparison, pooled, gap = _compare(rows, tables, plan, chosen)
         name = plan.estimator["name"]
-        comparison[name] = tables.effects(chosen, rows.true_means)
         extras, smallest = _extras(chosen, rows, tables, plan, design, predicted.rows)
         evidence = Evidence(
             design,
@@ -53,6 +55,7 @@ def analyse(
     assert chosen.weights is not None
     return {
         "residual_weights": np.ascontiguousarray(chosen.weights.numpy()),
+        "within_clusters": plan.within_clusters and arms_vary_within(design.sample),
         "estimator": name,
         "level": plan.level,
         "means": tables.means(chosen, rows.counts),
@@ -71,24 +74,46 @@ def analyse(
     }
 
 
-def predictions_of(sample: Sample, predicted: OutOfFold, truth: np.ndarray | None) -> Predictions:
+def predictions_of(
+    sample: Sample, predicted: OutOfFold, truth: np.ndarray | None, plan: Plan | None = None
+) -> Predictions:
     """The rows that were predicted; `truth` has one row for each row of the sample."""
-    per_row = (sample.treatment, sample.outcome, sample.weights, sample.clusters, truth)
+    groups = sample.groups
+    if plan and plan.within_clusters and sample.clusters is not None and arms_vary_within(sample):
+        groups = np.column_stack([sample.clusters, *([] if groups is None else [groups])])
     own = slice(None) if len(predicted.rows) == len(sample.outcome) else predicted.rows
-    t, y, *optional = (None if a is None else as_tensor(a[own]) for a in per_row)
-    assert t is not None and y is not None
-    g, pi = map(as_tensor, (predicted.outcome_pred, predicted.propensity))
-    return Predictions(g, pi, t, y, *optional)
+
+    def optional(values: np.ndarray | None) -> Tensor | None:
+        return None if values is None else as_tensor(values[own])
+
+    return Predictions(
+        as_tensor(predicted.outcome_pred),
+        as_tensor(predicted.propensity),
+        as_tensor(sample.treatment[own]),
+        as_tensor(sample.outcome[own]),
+        weights=optional(sample.weights),
+        clusters=optional(sample.clusters),
+        truth=optional(truth),
+        covariates=optional(sample.x),
+        groups=optional(groups),
+        observed=optional(sample.observed),
+        response=None if predicted.response is None else as_tensor(predicted.response),
+        estimand=Estimand(plan.estimand, plan.trim) if plan else Estimand(),
+        learnt=not (plan and plan.known_propensity),
+    )
 
 
 def _compare(
-    rows: Predictions, tables: Tabulator, plan: Plan
+    rows: Predictions, tables: Tabulator, plan: Plan, chosen: Estimate
 ) -> tuple[dict[str, pd.DataFrame], Estimate, Estimate]:
     """Each standard estimator's effects; pooled RCL; and that less stratified RCL."""
     comparison, truth = {}, rows.true_means
 
-    def run(name: str) -> Estimate:
-        estimate = rows.estimate(parse_estimator(name), plan.seed, plan.model_error)[0]
+    def run(name: str, spec: RCLSpec | str | None = None) -> Estimate:
+        spec = spec or parse_estimator(name)
+        estimate = (
+            chosen if spec == plan.spec else rows.estimate(spec, plan.seed, plan.model_error)[0]
+        )
         comparison[name] = tables.effects(estimate, truth)
         return estimate
 
@@ -97,7 +122,12 @@ def _compare(
     for name in COMPARED:
         if name not in comparison:
             run(name)
-    return {name: comparison[name] for name in COMPARED}, pooled, gap
+    # Beside balanced weights of another order stands that order without the balancing.
+    own = [replace(plan.spec, balance=False)] if isinstance(plan.spec, RCLSpec) else []
+    for spec in (*own, plan.spec):
+        if isinstance(spec, RCLSpec) and spec.name not in comparison:
+            run(spec.name, spec)
+    return {name: comparison[name] for name in (*COMPARED, *comparison)}, pooled, gap
 
 
 def _extras(

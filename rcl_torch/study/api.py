@@ -33,6 +33,9 @@ def estimate_ate(
     folds: int = 5,
     seed: int = 0,
     *,
+    estimand: str = "ate",
+    trim: float | None = None,
+    within_clusters: bool = True,
     repeats: int = 1,
     split: Sequence[float] | None = None,
     propensity: Any = None,
@@ -43,7 +46,7 @@ def estimate_ate(
     categorical: Iterable[Any] | None = None,
     exclude: Iterable[Any] | None = None,
     frequencies: Any = None,
-    missing_outcomes: str = "drop",
+    missing_outcomes: str = "adjust",
     contrasts: str = "control",
     simultaneous: bool = False,
     ratios: bool | None = None,
@@ -72,6 +75,11 @@ def estimate_ate(
         estimator: A name; a dict of a "name" and options; or an `RCLHead`.
         folds: Of the cross-fitting.
         seed: Fixes the folds, the training and any resampling.
+        estimand: Whom the effect is averaged over: "ate" is everyone, "att" the treated, "atc"
+            the controls, and "overlap" weights the rows by how likely they are to get any arm.
+        trim: Keep only the rows whose propensities all reach this, such as 0.05.
+        within_clusters: Where the arms vary within clusters, compare them there, so that the
+            clusters' own levels confound nothing.
         repeats: Cross-fit this many times, and average each row's predictions.
         split: Shares of training, validation and test rows, in place of cross-fitting. The
             estimate then uses the test rows alone.
@@ -104,6 +112,9 @@ def estimate_ate(
         estimator,
         trainer,
         folds=folds,
+        estimand=estimand,
+        trim=trim,
+        within_clusters=within_clusters,
         repeats=repeats,
         split=split,
         seed=seed,
@@ -113,9 +124,12 @@ def estimate_ate(
         level=level,
         model_error=model_error,
     )
+    limits = limits or Limits()
+    if isinstance(frame, str | os.PathLike):
+        frame = read_table(frame, max_memory_gb=limits.max_memory_gb)
     with_inputs = are_inputs(frame, own_network="factory" in plan.model)
     request = (request_with_inputs if with_inputs else make_request)(
-        read_table(frame) if isinstance(frame, str | os.PathLike) else frame,
+        frame,
         plan,
         outcome_pred=outcome_pred,
         propensity=propensity,
@@ -130,7 +144,7 @@ def estimate_ate(
         exclude=exclude,
         frequencies=frequencies,
         missing_outcomes=missing_outcomes,
-        limits=limits or Limits(),
+        limits=limits,
     )
     from rcl_torch.study.study import (
         raise_alarms,

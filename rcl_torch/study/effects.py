@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from rcl_torch.estimators.estimate import Estimate, critical_value
 
@@ -27,7 +26,7 @@ class Tabulator:
     def effects(
         self,
         estimate: Estimate,
-        truth: np.ndarray | None = None,
+        truth: Estimate | None = None,
         *,
         every_pair: bool = False,
         scale: str = "difference",
@@ -57,9 +56,7 @@ class Tabulator:
             "p_value": over_pairs(estimate.p_value),
         }
         if truth is not None:
-            columns["true_effect"] = over_pairs(
-                Estimate(torch.tensor(truth), estimate.covariance).ate
-            )
+            columns["true_effect"] = over_pairs(truth.ate)
         return pd.DataFrame(columns)
 
     def means(self, estimate: Estimate, counts: np.ndarray) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 from rcl_torch.errors import InputError, unknown, whole
+from rcl_torch.estimators.estimands import Estimand
 from rcl_torch.estimators.spec import RCLSpec, check_level, parse_estimator
 from rcl_torch.models.catalog import describe_model, name_and_options
 from rcl_torch.models.learner import Runtime
@@ -32,6 +33,9 @@ class Plan:
     model_error: bool = True
     trainer: Runtime = Runtime()  # noqa: RUF009 (it is frozen)
     known_propensity: bool = False
+    estimand: str = "ate"
+    trim: float | None = None
+    within_clusters: bool = True
 
     @classmethod
     def of(cls, model: Any, estimator: Any, trainer: Any = None, **settings: Any) -> "Plan":
@@ -40,17 +44,18 @@ class Plan:
             describe_model(model),
             describe_estimator(estimator),
             trainer=Runtime.of(trainer),
-            **settings,
+            **_with_estimand(estimator, settings),
         )
 
     def __post_init__(self) -> None:
         for name, least in (("folds", 2), ("repeats", 1), ("seed", 0)):
             object.__setattr__(self, name, whole(name, getattr(self, name), least))
         check_level(self.level)
+        Estimand(self.estimand, self.trim)
         object.__setattr__(self, "level", float(self.level))
         if self.contrasts not in ("control", "pairs"):
             raise unknown("contrasts", self.contrasts, ("control", "pairs"))
-        for name in ("simultaneous", "ratios", "model_error"):
+        for name in ("simultaneous", "ratios", "model_error", "within_clusters"):
             if not isinstance(value := getattr(self, name), bool | None):
                 raise InputError(f"{name} must be true or false; got {value!r}.")
         if self.split is not None:
@@ -73,6 +78,7 @@ class Plan:
 
     def with_estimator(self, estimator: Any, **changes: Any) -> "Plan":
         """The same fit, with other inference."""
+        changes = _with_estimand(estimator, changes)
         return replace(self, estimator=describe_estimator(estimator), **changes)
 
     def to_json(self) -> dict[str, Any]:
@@ -95,3 +101,17 @@ def describe_estimator(estimator: Any) -> dict[str, Any]:
         name, options = name_and_options("estimator", getattr(estimator, "name", estimator))
         spec = parse_estimator(name, **options)
     return {"name": spec} if isinstance(spec, str) else {"name": spec.name, **vars(spec)}
+
+
+def _with_estimand(estimator: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with the estimand that an `RCLHead` or a `Baseline` brings along."""
+    own = getattr(estimator, "estimand", Estimand())
+    if own == Estimand():
+        return settings
+    asked = Estimand(settings.get("estimand", "ate"), settings.get("trim"))
+    if asked not in (own, Estimand()):
+        raise InputError(
+            f"The estimator is for the {own.effect}, but the study asks for the {asked.effect}. "
+            "Set the estimand in one place."
+        )
+    return settings | {"estimand": own.name, "trim": own.trim}

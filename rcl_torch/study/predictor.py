@@ -10,6 +10,7 @@ import numpy as np
 from rcl_torch.errors import InputError, RCLWarning
 from rcl_torch.models.catalog import CUSTOM, learner_for
 from rcl_torch.models.devices import job_device
+from rcl_torch.models.folds import with_outcomes
 from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Fitted, Runtime
 from rcl_torch.study.plan import Plan
@@ -64,7 +65,8 @@ class Predictor:
                 if "factory" in plan.model:
                     self.fitted.runtime = self._runtime(plan)  # type: ignore[attr-defined]
             else:
-                self.fitted = learner.fit(sample, self.splits, plan.seed, self._runtime(plan))
+                splits = with_outcomes(sample, self.splits)
+                self.fitted = learner.fit(sample, splits, plan.seed, self._runtime(plan))
                 self._compare(self.fitted, sample, rows, stored)
         total = np.zeros((len(x), sample.n_arms))
         beside = {} if inputs is None else {"inputs": inputs}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rcl_torch.errors import InputError
-from rcl_torch.models.folds import check_splits, make_folds, single_split
+from rcl_torch.models.folds import check_splits, make_folds, single_split, with_outcomes
 from rcl_torch.models.inputs import Inputs
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.columns.lookup import is_vector
@@ -39,7 +39,27 @@ class Request:
     inputs: Inputs | None = None
 
 
-def make_request(
+def make_request(frame: Any, plan: Plan, **options: Any) -> Request:
+    """Check and encode a table for a plan. `options` are those of `_request` and of `prepare`.
+
+    Rows without an outcome are left out, with a warning, if the study can run only without them.
+    """
+    try:
+        return _request(frame, plan, **options)
+    except InputError as error:
+        if options.get("missing_outcomes") != "adjust":
+            raise
+        options["missing_outcomes"] = "drop"
+        try:
+            request = _request(frame, plan, **options)
+        except InputError:
+            raise error from None
+        note = f"The rows without an outcome were left out, not adjusted for. With them: {error}"
+        design = replace(request.design, warnings=[*request.design.warnings, note])
+        return replace(request, design=design)
+
+
+def _request(
     frame: Any,
     plan: Plan,
     *,
@@ -49,14 +69,14 @@ def make_request(
     source: dict[str, Any] | None = None,
     **roles: Any,
 ) -> Request:
-    """Check and encode a table for a plan. `roles` are the arguments of `prepare`."""
     given = {"outcome_pred": outcome_pred, "propensity": propensity}
     given = {role: value for role, value in given.items() if value is not None}
     reserved = [name for value in given.values() for name in columns_named(value)]
     design = prepare(frame, **roles, reserved=reserved)
     values = {role: read_given(frame, design, value, role) for role, value in given.items()}
     check_ratios(design, plan)
-    splits = [] if len(values) == 2 else _splits(design, plan)
+    nothing_to_fit = len(values) == 2 and design.sample.observed is None
+    splits = [] if nothing_to_fit else _splits(design, plan)
     truth = None if potential is None else potential[design.kept][:, design.arms]
     return Request(design, plan, splits, **values, truth=truth, source=source or {}, inputs=None)
 
@@ -124,5 +144,5 @@ def _splits(design: Design, plan: Plan) -> list[Split]:
                 "Use fewer folds, merge it with another arm, or leave its rows out."
             )
         splits = make_folds(sample, plan.folds, plan.repeats, plan.seed)
-    check_splits(sample, splits, design.arms)
+    check_splits(sample, with_outcomes(sample, splits), design.arms)
     return splits

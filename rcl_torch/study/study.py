@@ -23,7 +23,7 @@ from rcl_torch.models.crossfit import OutOfFold, cross_fit
 from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Progress, Runtime
 from rcl_torch.report import export
-from rcl_torch.report.result import STUDY_FILE, Result
+from rcl_torch.report.result import PARTS, STUDY_FILE, Result
 from rcl_torch.study.analysis import analyse
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.predictor import Predictor
@@ -36,7 +36,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURVES = ["member", "step", "train_loss", "outcome_loss", "propensity_loss"]
-_INFERENCE = ("contrasts", "simultaneous", "ratios", "level", "model_error")
+_INFERENCE = (
+    *("estimand", "trim", "within_clusters"),
+    *("contrasts", "simultaneous", "ratios", "level", "model_error"),
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,15 +58,22 @@ class Study(Result):
         """The study under another estimator, from the same predictions and without training.
 
         Args:
-            inference: New values of `contrasts`, `simultaneous`, `ratios`, `level`, `model_error`.
+            inference: New values of `estimand`, `trim`, `within_clusters`, `contrasts`,
+                `simultaneous`, `ratios`, `level` and `model_error`.
         """
         for key in inference.keys() - _INFERENCE:
             raise unknown("option", key, _INFERENCE)
         plan = Plan.from_json(self.settings).with_estimator(estimator, **inference)
         check_ratios(self.design, plan)
-        predicted = OutOfFold(self.rows, self.fold, self.outcome_pred, self.propensity)
-        found = _analysed(self.design, predicted, plan, self.truth, "inputs" in self.settings)
+        found = _analysed(
+            self.design, self._out_of_fold, plan, self.truth, "inputs" in self.settings
+        )
         return raise_alarms(replace(self, **found, settings=self.settings | plan.to_json()))
+
+    @property
+    def _out_of_fold(self) -> OutOfFold:
+        predicted = self.rows, self.fold, self.outcome_pred, self.propensity
+        return OutOfFold(*predicted, response=self.response)
 
     def predict(self, frame: Any, covariates: Any = None) -> pd.DataFrame:
         """The expected outcome of new rows under each arm: the mean of the members' predictions.
@@ -146,7 +156,7 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
     """Cross-fit what was not given, and analyse it. `model` is the user's own, if any."""
     design, plan, splits = request.design, request.plan, request.splits
     given = {"outcome_pred": request.outcome_pred, "propensity": request.propensity}
-    if request.outcome_pred is not None and request.propensity is not None:
+    if not splits and request.outcome_pred is not None and request.propensity is not None:
         rows = np.arange(len(design.kept))
         predicted = OutOfFold(
             rows, np.full(len(rows), -1), request.outcome_pred, request.propensity
@@ -166,6 +176,8 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         fold=predicted.fold,
         outcome_pred=predicted.outcome_pred,
         propensity=predicted.propensity,
+        response=predicted.response,
+        parts=pd.DataFrame(getattr(fitted, "parts", list)(), columns=PARTS),
         history=pd.DataFrame(fitted.curves() if fitted else [], columns=_CURVES),
         settings=plan.to_json() | device | request.source,
         versions=dict(versions()),

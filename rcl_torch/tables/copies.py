@@ -13,6 +13,7 @@ from rcl_torch.tables.reading.values import Column
 from rcl_torch.tables.sample import Sample
 
 _TREATMENT_SHARE = 0.88  # a 0/1 column that agrees with an even treatment in 97% of rows
+_FEW_PATTERNS = 50
 _COUNT = re.compile(r"n|(.* )?(counts?|cnt|freq|frequency|frequencies|fweight)|(n|num|count) .*")
 
 
@@ -23,6 +24,16 @@ def assigned_units(sample: Sample) -> np.ndarray:
         if (sample.treatment[first][cluster] == sample.treatment).all():
             return first
     return np.arange(len(sample.treatment))
+
+
+def arms_vary_within(sample: Sample) -> bool:
+    """Whether enough clusters hold several arms for a comparison within clusters."""
+    if sample.clusters is None:
+        return False
+    sizes = np.bincount(sample.clusters)
+    cells = np.unique(sample.clusters * sample.n_arms + sample.treatment)
+    mixed = np.bincount(cells // sample.n_arms, minlength=len(sizes)) > 1
+    return bool(mixed.sum() >= min(10, len(sizes) / 2) and sizes @ mixed >= 0.05 * sizes.sum())
 
 
 def treatment_copy_notes(
@@ -49,6 +60,35 @@ def treatment_copy_notes(
                 f"covariates.{remedy}"
             )
     return found
+
+
+def copies(sample: Sample) -> np.ndarray | None:
+    """A label that rows share if they are copies of one another. None if no rows are.
+
+    Rows are copies if covariates, arm and outcome are all equal, and chance does not explain it:
+    in a table of a few yes/no columns, equal rows are different people.
+    """
+    x, rng = sample.x, np.random.default_rng(0)
+    mix, step = rng.uniform(1, 2, x.shape[1]), max(2**20 // max(x.shape[1], 1), 1)
+    blocks = (np.nan_to_num(x[at : at + step], nan=np.pi) for at in range(0, len(x), step))
+    alike = pd.factorize(np.concatenate([(block * mix).sum(1) for block in blocks]))[0]
+    if not _FEW_PATTERNS <= alike.max() + 1 < len(alike):
+        return None
+    outcome = pd.factorize(sample.outcome)[0]
+    if sample.observed is not None:  # missing outcomes are not equal ones
+        outcome = np.where(sample.observed, outcome, len(outcome) + np.arange(len(outcome)))
+
+    def both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return pd.factorize(first * (second.max() + 1) + second)[0]
+
+    def pairs(labels: np.ndarray) -> float:
+        sizes = np.bincount(labels).astype(float)
+        return float(sizes @ (sizes - 1))
+
+    alike = both(alike, sample.treatment)
+    equal, by_chance = both(alike, outcome), pairs(outcome) / len(outcome) ** 2
+    sure = by_chance < 0.01 or pairs(equal) > (0.75 + 0.25 * by_chance) * pairs(alike)
+    return equal if sure and pairs(equal) else None
 
 
 def repeat_notes(sample: Sample) -> list[str]:

@@ -1,5 +1,7 @@
 """Evidence made by hand, so that the checks' tests train nothing."""
 
+import dataclasses
+
 import numpy as np
 import torch
 
@@ -12,6 +14,7 @@ from rcl_torch.study.analysis import predictions_of
 
 
 def diagnose(design, rows, g, pi, weights, **options):
+    design = dataclasses.replace(design, default_covariates=False)
     predicted = predictions_of(design.sample, OutOfFold(rows, rows, g, np.asarray(pi)), None)
     n = len(design.arms)
     chosen = Estimate(torch.zeros(n), torch.eye(n), torch.from_numpy(weights))

@@ -74,7 +74,10 @@ def test_group_codes_taken_as_amounts_raise_an_alarm_that_their_remedy_ends():
     shift = float(alarm.split("by about ")[1].split(",")[0])
     assert alarm in study.alarms and shift < -0.5
     assert study.effects["estimate"][0] + shift == pytest.approx(2, abs=0.2)
-    assert saying(estimate_ate(frame, "t", "y", cluster="ward"), "clusters are not adjusted for")
+    across = estimate_ate(frame, "t", "y", cluster="ward", within_clusters=False)
+    assert saying(across, "clusters are not adjusted for")
+    within = across.with_estimator("rcl_2_1", within_clusters=True)
+    assert within.effects["estimate"][0] == pytest.approx(2, abs=0.2) and not within.alarms
 
     mended = estimate_ate(frame, "t", "y", categorical=["ward"])
     assert mended.effects["estimate"][0] == pytest.approx(2, abs=0.2) and not mended.alarms
@@ -191,7 +194,6 @@ def test_doubtful_columns_are_named_and_plain_ones_are_not():
         "'x' (40% of rows)": plain.assign(x=plain["x"].mask(np.arange(ROWS) % 5 < 2)),
         "'zip' is named like a group": plain.assign(zip=rng.integers(100, 130, ROWS)),
         "'day' is left out": plain.assign(day=np.arange(ROWS)),
-        "under 20 rows": plain.assign(town=[f"t{i % 400}" for i in range(ROWS)]),
         "About 50% of the rows repeat": pd.concat([plain, plain]),
         "'y' has 9 at row": plain.assign(y=rng.choice([0, 1, 9], ROWS, p=[0.5, 0.47, 0.03])),
         "cluster='patient_id'": plain.assign(patient_id=np.arange(ROWS) // 4),

@@ -261,7 +261,8 @@ def test_no_covariates_tied_propensities_and_an_absent_arm_are_handled():
     assert found.calibration["observed"].tolist() == pytest.approx([0.5, 0.5])
 
 
-def test_the_covariates_are_never_copied_whole():
+def test_the_covariates_are_never_copied_whole(monkeypatch):
+    monkeypatch.setattr("rcl_torch.tables.columns.groups._ROWS", 1000)
     rng = np.random.default_rng(0)
     x = rng.standard_normal((30_000, 150), dtype=np.float32)
     design = prepare(x, rng.integers(0, 2, len(x)), rng.standard_normal(len(x)))

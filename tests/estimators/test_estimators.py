@@ -86,6 +86,7 @@ def test_the_head_equals_plain_loops_whatever_the_ties_and_the_row_order(
 ):
     g, pi, t, y = random_problem(rows, arms, seed)
     pi = pi.round(decimals)
+    pi /= pi.sum(1, keepdims=True)
     order = np.random.default_rng(seed).permutation(rows)
     estimate = RCLHead(**options)(*tensors(g[order], pi[order], t[order], y[order]))
     np.testing.assert_allclose(estimate.means, oracle.rcl(g, pi, t, y, **options), atol=1e-9)

@@ -157,6 +157,7 @@ def test_predictions_from_elsewhere_get_the_heads_inference_in_every_form():
         {"outcome_pred": {1: "g1", 0: "g0"}, "propensity": "p"},
         {"outcome_pred": ["g0", "g1"], "propensity": pd.DataFrame(pi)},
     ):
+        given |= {"missing_outcomes": "drop", "estimator": "rcl_2_1"}
         study = estimate_ate(frame, **ROLES, covariates=["z1", "z2"], model_error=False, **given)
         assert study.effects["estimate"][0] == pytest.approx(float(expected.ate()))
         assert study.effects["std_error"][0] == pytest.approx(float(expected.std_error()))
@@ -194,7 +195,7 @@ def test_a_zero_propensity_leaves_rcl_and_explains_the_undefined_baselines():
     given = true_nuisances(data)
     given["propensity"][data.frame["treatment"].argmax()] = (1, 0)
     study = estimate_ate(data.frame, **ROLES, **given)
-    assert within(study, 1) and set(study.undefined) == {"ipw", "aipw", "dml"}
+    assert within(study, 1) and set(study.undefined) == {"ipw", "ipw_normalised", "aipw", "dml"}
     assert "1 of 500 rows" in study.undefined["dml"]
     with pytest.warns(RCLWarning, match="dml is undefined"):
         assert study.with_estimator("dml").effects["estimate"].isna().all()
@@ -224,9 +225,8 @@ def test_subgroup_intervals_cover_their_own_effects_and_not_the_overall_one():
 
 def test_weights_and_clusters_reach_the_estimate_and_the_folds(frame):
     frame = frame.assign(w=np.exp(frame["z1"] / 2), site=np.arange(800) // 40)
-    study = estimate_ate(
-        frame, **ROLES, weights="w", cluster="site", model=LINEAR, model_error=False
-    )
+    study = estimate_ate(frame, **ROLES, weights="w", cluster="site", model=LINEAR)
+    study = study.with_estimator("rcl_2_1", model_error=False, within_clusters=False)
     t, y, w, site = (
         torch.tensor(frame[c].to_numpy()) for c in ("treatment", "outcome", "w", "site")
     )
