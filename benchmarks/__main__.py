@@ -17,6 +17,8 @@ RUNS = {
     "stacking": "speed",
     "head": "speed",
     "commands": "speed",
+    "operations": "operations",
+    "images": "images",
 }
 
 

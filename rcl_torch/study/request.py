@@ -103,7 +103,7 @@ def request_with_inputs(given: Any, plan: Plan, *, covariates: Any, **roles: Any
     notes = [note for note in request.design.warnings if not note.startswith("No covariate is")]
     return replace(
         request,
-        design=replace(request.design, warnings=notes),
+        design=replace(request.design, warnings=notes, default_covariates=False),
         inputs=replace(inputs, positions=request.design.kept),
         source={"inputs": inputs.describe()},
     )

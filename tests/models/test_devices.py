@@ -1,17 +1,12 @@
 """What a GPU would be asked to do. No test here needs one."""
 
-import re
-import sys
-from collections import Counter
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-import torchgen
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from benchmarks.operations import STEPS, Subclass, Trace, lacking, per_step
 from rcl_torch import Dragonnet, InputError, estimate_ate
 from rcl_torch.data.simulation import design_s
 from rcl_torch.models.devices import job_device
@@ -66,7 +61,9 @@ def test_a_device_that_is_not_there_is_refused(two_gpus, options, message):
 def test_torchs_default_device_and_dtype_do_not_reach_a_study(model):
     def run():
         brief = model | {"max_steps": 2}
-        study = estimate_ate(frame, "treatment", "outcome", model=brief, folds=2)
+        study = estimate_ate(
+            frame, "treatment", "outcome", model=brief, estimator="rcl_2_1", folds=2
+        )
         return study.with_estimator("dml").effects, study.predict(frame)
 
     frame = design_s(200).frame
@@ -81,94 +78,15 @@ def test_torchs_default_device_and_dtype_do_not_reach_a_study(model):
         torch.set_default_dtype(torch.float32)
 
 
-def lacking(operations, backend):
-    """Those that torch's own table gives a kernel for the CPU and none for `backend`."""
-    text = next(Path(torchgen.__file__).parent.rglob("native_functions.yaml")).read_text("utf-8")
-    text = re.sub(r"#.*", "", text)
-    entries = {entry.partition("(")[0]: entry for entry in text.split("\n- func: ")[1:]}
-
-    def kernels(name):
-        entry = entries.get(name, "")
-        delegate = re.search(r"structured_delegate: (\S+)", entry)
-        keys = re.findall(r"^    ([\w, ]+):", entry, re.M)
-        keys += ["CPU, CUDA"] * ("ufunc_inner_loop" in entry)
-        return set(re.findall(r"\w+", " ".join(keys))) | (
-            kernels(delegate[1]) if delegate else set()
-        )
-
-    found = {name: kernels(name) for name in operations}
-    generic = {"CompositeExplicitAutograd", "CompositeImplicitAutograd", backend}
-    return {name for name, keys in found.items() if "CPU" in keys and not keys & generic}
-
-
-class Trace(TorchDispatchMode):
-    """Follows what would be on a device: whatever is sent to one, or computed from such tensors.
-
-    A tensor is sent by `.to(device)` in the package's models, and comes back by `.cpu()`.
-    """
-
-    def __init__(self, monkeypatch):
-        super().__init__()
-        self.storages, self.operations, self.events = {}, Counter(), Counter()
-        self.doubles = set()
-        to, cpu = torch.Tensor.to, torch.Tensor.cpu
-
-        def sent(tensor, *args, **keywords):
-            result, places = to(tensor, *args, **keywords), [*args, *keywords.values()]
-            caller = sys._getframe(1).f_globals["__name__"]
-            moves = any(isinstance(p, torch.device) or self.holds(p) for p in places)
-            ours = caller.startswith(("rcl_torch.models", "torch.nn", "lightning_fabric"))
-            if moves and ours and not self.holds(tensor):
-                self.events["sent"] += 1
-                self.mark(result := result.clone(), f"to, in {caller}")
-            return result
-
-        def fetched(tensor):
-            if not self.holds(tensor):
-                return cpu(tensor)
-            self.events["read"] += 1
-            self.storages.pop((result := tensor.clone()).untyped_storage().data_ptr(), None)
-            return result
-
-        monkeypatch.setattr(torch.Tensor, "to", sent)
-        monkeypatch.setattr(torch.Tensor, "cpu", fetched)
-        for name, module in list(sys.modules.items()):
-            if name.startswith("rcl_torch.models") and hasattr(module, "accurate_dtype"):
-                monkeypatch.setattr(module, "accurate_dtype", lambda device: torch.float32)
-
-    def holds(self, value):
-        return torch.is_tensor(value) and value.untyped_storage().data_ptr() in self.storages
-
-    def mark(self, tensor, source):
-        if tensor.numel():  # it is kept alive, so that no other tensor takes its address
-            self.storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
-        if tensor.dtype == torch.float64:
-            self.doubles.add(source)
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        with self:  # in inference mode, composite operations arrive whole
-            result = function.decompose(*args, **(kwargs or {}))
-        if result is not NotImplemented:
-            return result
-        result = function(*args, **(kwargs or {}))
-        if any(map(self.holds, tree_leaves((args, kwargs)))):
-            name = str(function).removeprefix("aten.").removesuffix(".default")
-            self.operations[name] += not (function.is_view or name == "_unsafe_view")
-            self.events["read"] += name in ("_local_scalar_dense", "item", "nonzero", "is_nonzero")
-            for tensor in filter(torch.is_tensor, tree_leaves(result)):
-                self.mark(tensor, name)
-        return result
-
-
 def test_the_tables_tell_a_missing_kernel():
     names = {"add.Tensor", "take", "view"}
     assert lacking(names, "CUDA") == set() and lacking(names, "None") >= {"add.Tensor", "take"}
 
 
-def test_the_default_study_asks_of_a_gpu_only_what_cuda_and_mps_have(monkeypatch):
+def test_the_default_study_asks_of_a_gpu_only_what_cuda_and_mps_have():
     frame = design_s(150).frame
     estimate_ate(frame, "treatment", "outcome", folds=2)  # imports what the trace patches
-    with Trace(monkeypatch) as trace:
+    with Trace().following() as trace:
         estimate_ate(frame, "treatment", "outcome", folds=2, trainer={"accelerator": "cpu"})
     assert trace.operations["baddbmm"] > 100
     assert lacking(trace.operations, "CUDA") == lacking(trace.operations, "MPS") == set()
@@ -179,7 +97,7 @@ def test_a_module_under_the_users_trainer_asks_the_same(monkeypatch):
     x, t, y = rows(200)
     data = [x.float(), t, y.float()]
     monkeypatch.setattr("rcl_torch.models.networks.modules.RCLMetric", None)  # no validation
-    with Trace(monkeypatch) as trace:
+    with Trace().following() as trace:
         train(Dragonnet(2, 3, seed=0), data, epochs=1)
     assert trace.operations["addmm"] > 10 and trace.doubles == set()
     assert lacking(trace.operations, "CUDA") == lacking(trace.operations, "MPS") == set()
@@ -187,7 +105,7 @@ def test_a_module_under_the_users_trainer_asks_the_same(monkeypatch):
 
 def test_twenty_steps_and_their_check_read_the_device_once(monkeypatch):
     sample = linear()
-    with Trace(monkeypatch) as trace:
+    with Trace().following() as trace:
         fit = StackedFit(PRESETS["dragonnet"], sample, make_folds(sample), 0, Runtime())
         fit.to(torch.device("cpu")).start(torch.device("cpu"))
         trace.events.clear()
@@ -195,3 +113,25 @@ def test_twenty_steps_and_their_check_read_the_device_once(monkeypatch):
         fit.check(fit.run(20))
     assert trace.events == {"read": 1, "sent": 2}
     assert trace.operations.total() / 20 < 85
+
+
+def test_your_own_network_waits_for_the_device_only_at_a_check():
+    found = per_step({"network": Small}, folds=2)
+    assert found["read"] == 1 / STEPS and found["operations"] > 10
+
+
+@pytest.mark.parametrize("model", [{"network": Small}, {"network": Subclass}], ids=["own", "ours"])
+def test_your_own_network_trains_and_predicts_on_the_device(model):
+    frame, model = design_s(150).frame, model | {"max_steps": 2}
+    run = partial(
+        estimate_ate, frame, "treatment", "outcome", model=model, estimator="rcl_2_1", folds=2
+    )
+    study = run()
+    with Trace().following() as training:
+        run()
+    with Trace().following() as predicting:
+        study.predict(frame)
+    assert predicting.operations["addmm"] > 0 and predicting.events["read"] >= 2
+    for trace in (training, predicting):
+        assert lacking(trace.operations, "CUDA") == lacking(trace.operations, "MPS") == set()
+        assert trace.doubles == set()

@@ -35,7 +35,7 @@ class Net(nn.Module):
 
 def study_of(inputs, t, y, network=Net, steps=2, training=None, **options):
     model = {"network": network, "max_steps": steps, "learning_rate": 0.03, **(training or {})}
-    return estimate_ate(inputs, t, y, model=model, folds=2, **options)
+    return estimate_ate(inputs, t, y, model=model, estimator="rcl_2_1", folds=2, **options)
 
 
 def covers(table, truth=2):
@@ -125,6 +125,7 @@ def test_each_fold_gets_its_own_inputs_unchanged_and_predicts_each_once(inputs, 
         np.testing.assert_allclose(study.outcome_pred[split.test, 0], expected, atol=0.01)
 
 
+@pytest.mark.filterwarnings("error::UserWarning:torch")
 def test_a_frozen_encoder_is_shared_and_left_as_it_was():
     encoder = nn.Sequential(nn.BatchNorm2d(1), nn.Flatten()).requires_grad_(False)
     network = partial(Dragonnet, trunk=encoder, features=4)
@@ -148,7 +149,7 @@ def test_a_subclass_is_what_trains_and_a_plain_one_agrees_with_the_stack():
             raise AssertionError
 
     images, t, y = scans()
-    run = partial(estimate_ate, images.flatten(1).numpy(), t, y, folds=2)
+    run = partial(estimate_ate, images.flatten(1).numpy(), t, y, estimator="rcl_2_1", folds=2)
     stacked = run(model={"name": "dragonnet", "max_steps": 80})
     plain = run(model={"network": Plain, "max_steps": 80})
     assert np.abs(plain.outcome_pred - stacked.outcome_pred).mean() < 0.15 * y.std()

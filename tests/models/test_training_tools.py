@@ -13,13 +13,13 @@ from pytorch_lightning.loggers import CSVLogger
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from rcl_torch import InputError, estimate_ate, load_study
+from rcl_torch import Dragonnet, InputError, estimate_ate, load_study
 from rcl_torch.errors import TrainingError
 from rcl_torch.models.catalog import describe_model, learner_for
 from rcl_torch.models.learner import Runtime
 from rcl_torch.models.training.custom import ModuleLearner
 from tests.models.test_crossfit import Small, fit, linear
-from tests.models.test_inputs import scans, study_of
+from tests.models.test_inputs import Net, scans, study_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
 
@@ -167,6 +167,46 @@ def test_a_loaded_study_refits_with_its_saved_trainer_and_none_of_its_tools(tmp_
     saved = {"accelerator": "cpu", "precision": "bf16-mixed", "threads": 1}
     trainer = saved | {"checkpoints": tmp_path, "callbacks": [Epochs()]}
     roles = sample.x, sample.treatment, sample.outcome
-    estimate_ate(*roles, model=model, folds=2, trainer=trainer).save(tmp_path / "a.rcl")
+    estimate_ate(*roles, model=model, estimator="rcl_2_1", folds=2, trainer=trainer).save(
+        tmp_path / "a.rcl"
+    )
     load_study(tmp_path / "a.rcl", model).predict(sample.x[:2])
     assert runtimes[1] == Runtime(**saved)
+
+
+def sgd(rate):
+    return lambda weights: torch.optim.SGD(weights, rate)
+
+
+class Doubled(Net):
+    def forward(self, image):
+        return super().forward(2 * image)
+
+
+Doubled.__name__ = "Net"  # as when a notebook's cell is edited and run again
+
+
+@pytest.mark.parametrize("change", ["one image", "rate", "forward", "precision"])
+def test_a_changed_study_does_not_take_up_an_old_checkpoint(change, tmp_path):
+    images, t, y = scans(100)
+
+    def epochs(images=images, network=Net, rate=0.1, **more):
+        trainer = {"checkpoints": tmp_path, "callbacks": [counted := Epochs()], **more}
+        study_of(images, t, y, network, training={"optimiser": sgd(rate)}, trainer=trainer)
+        return counted.count
+
+    changes = {
+        "one image": {"images": torch.cat([images[:-1], images[:1]])},
+        "rate": {"rate": 0.2},
+        "forward": {"network": Doubled},
+        "precision": {"precision": "bf16-mixed"},
+    }
+    assert [epochs(), epochs(), epochs(**changes[change])] == [2, 0, 2]
+
+
+def test_a_shared_encoder_that_a_callback_thaws_yields_no_study():
+    encoder = nn.Conv2d(1, 1, 1).requires_grad_(False)
+    thaw = LambdaCallback(on_train_start=lambda *_: encoder.requires_grad_())
+    network = partial(Dragonnet, trunk=encoder, features=4)
+    with pytest.raises(InputError, match="stay frozen"):
+        study_of(*scans(100), network, trainer={"callbacks": [thaw]})

@@ -2,7 +2,8 @@
 
 The study comes from a small simulated table. No weight is trained: the k-th is sin(k) / 2, in
 study.rcl and in the checkpoint that checkpoint.json describes. predictions.json holds what those
-weights gave then. Format 2 stores each layer under its own name.
+weights gave then. Format 2 stores each layer under its own name. members.json is what a study
+stores of the user's own network, with weights by the same formula.
 """
 
 import json
@@ -14,6 +15,9 @@ import pytest
 import torch
 
 from rcl_torch import Dragonnet, load_study
+from rcl_torch.models.inputs import Inputs
+from rcl_torch.models.training.custom import ModuleLearner
+from rcl_torch.tables.sample import Sample
 
 FOLDERS = sorted((Path(__file__).parent / "stored").iterdir())
 NEW_X = torch.tensor([[-1.0], [0.5]])
@@ -67,3 +71,24 @@ def test_a_stored_checkpoint_gives_its_predictions(folder, tmp_path):
     module = Dragonnet.load_from_checkpoint(path, map_location="cpu")
     predicted = torch.tensor(read(folder / "predictions.json")["checkpoint"])
     torch.testing.assert_close(torch.cat(module(NEW_X), 1), predicted, atol=1e-4, rtol=0)
+
+
+class Own(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.out = torch.nn.Linear(2, 4)
+
+    def forward(self, image, covariates):
+        return self.out(torch.cat([image, covariates], 1)).chunk(2, 1)
+
+
+@each_with("members.json")
+def test_the_stored_weights_of_your_own_network_give_their_predictions(folder):
+    x, images = np.float32([[0.25], [2.25]]), Inputs.of(NEW_X)
+    sample = Sample(x, np.arange(2), np.zeros(2), 2)
+    fitted = ModuleLearner(Own).restore(read(folder / "members.json"), sample)
+    weights = np.sin(np.arange(12)) / 2
+    out = np.array([[-1, 0], [0.5, 1]]) @ weights[:8].reshape(4, 2).T + weights[8:]
+    odds = np.exp(out[:, 2:])
+    expected = 1 + 2 * out[:, :2], odds / odds.sum(1, keepdims=True)
+    np.testing.assert_allclose(fitted.predict(x, 0, images), expected, atol=1e-5)

@@ -28,8 +28,11 @@ class StepFunctions(nn.Module):
         return f"jumps={self.weight.shape[1]}"
 
 
-def build_layers(network: Network) -> dict[str, nn.Module | None]:
-    """The trunk, heads, propensity and jumps of the network, with weights yet to be loaded."""
+def build_layers(network: Network, trunk: nn.Module | None = None) -> dict[str, nn.Module | None]:
+    """The trunk, heads, propensity and jumps of the network, with weights yet to be loaded.
+
+    `trunk` takes the place of the network's own.
+    """
     activation = _ACTIVATIONS[network.recipe.activation]
 
     def chain(part: str) -> nn.Sequential:
@@ -40,7 +43,7 @@ def build_layers(network: Network) -> dict[str, nn.Module | None]:
 
     jumps = network.layers["jumps"]
     return {
-        "trunk": chain("trunk"),
+        "trunk": chain("trunk") if trunk is None else trunk,
         "heads": nn.ModuleList(chain("heads") for _ in range(network.n_arms)),
         "propensity": chain("propensity"),
         "jumps": StepFunctions(jumps[0].inputs) if jumps else None,

@@ -91,11 +91,9 @@ class CausalNetwork(pl.LightningModule):
         self.network = Network(self.n_covariates, self.n_arms, recipe)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         start = named_weights(self.network, self.network.initial(np.random.default_rng(seed)))
-        for name, layers in build_layers(self.network).items():
+        for name, layers in build_layers(self.network, encoder).items():
             setattr(self, name, layers)
-        self.load_state_dict(start)
-        if encoder is not None:
-            self.trunk = encoder
+        self.load_state_dict(self._but_encoder(start), strict=False)
         self.scaler = Scaler(1, self.n_covariates, torch.float32)
         self.register_buffer("scaled", torch.tensor(False))
         self.effects: dict[str, RCLMetric] = {}
@@ -134,9 +132,7 @@ class CausalNetwork(pl.LightningModule):
 
     def penalty(self, rows: int, step: int) -> Tensor | float:
         """What training adds to the loss, after `step` updates on `rows` rows."""
-        named = dict(self.named_parameters())
-        if self.features:
-            named = {name: p for name, p in named.items() if not name.startswith("trunk.")}
+        named = self._but_encoder(dict(self.named_parameters()))
         total = weight_penalty(self.network, stacked_weights(self.network, named), rows, step)
         return total[0] if isinstance(total, Tensor) else total
 
@@ -239,6 +235,9 @@ class CausalNetwork(pl.LightningModule):
         if (flat := state.pop(f"{prefix}weights", None)) is not None:  # format 1
             state |= {prefix + k: v for k, v in named_weights(self.network, flat[0]).items()}
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def _but_encoder(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {k: v for k, v in named.items() if not (self.features and k.startswith("trunk."))}
 
     def _scale(self, x: Tensor) -> Tensor:
         check_width(x, self.n_covariates)

@@ -1,10 +1,14 @@
 """A checkpoint after every check, from which an interrupted fit goes on to the same result."""
 
+import dis
 import hashlib
+import inspect
 import os
 import pickle
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -18,6 +22,8 @@ from rcl_torch.files import atomic
 from rcl_torch.models.training.stopping import Stopping
 
 FINISHED = "finished"
+
+_PLAIN = str | bytes | int | float | None
 
 
 class Resumable(Checkpoint):
@@ -64,7 +70,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def digest_of(*parts: Any) -> str:
-    """A name that changes with any of these arrays, tensors, containers or plain values."""
+    """A name that changes with any of these arrays, tensors, containers or plain values.
+
+    A function counts by its own code and the plain values that it names, and a class by its name.
+    """
     digest = hashlib.sha256()
 
     def add(part: Any) -> None:
@@ -76,12 +85,25 @@ def digest_of(*parts: Any) -> str:
         elif isinstance(part, Mapping | list | tuple):
             for item in part.items() if isinstance(part, Mapping) else part:
                 add(item)
+        elif isinstance(part, partial):
+            add((part.func, part.args, part.keywords))
+        elif inspect.isfunction(part) or inspect.ismethod(part):
+            add((part.__code__, _named_values(part)))  # type: ignore[union-attr]
+        elif isinstance(part, CodeType):
+            add((part.co_code, part.co_names, part.co_consts))
         else:  # the text of other objects may hold an address
-            plain = isinstance(part, str | bytes | int | float | None)
-            digest.update(repr(part if plain else type(part)).encode())
+            digest.update(repr(part if isinstance(part, _PLAIN | type) else type(part)).encode())
 
     add(parts)
     return digest.hexdigest()[:24]
+
+
+def _named_values(function: Any) -> list[Any]:
+    """The plain values that a function takes from its defaults, its closure and its module."""
+    loads = (step for step in dis.get_instructions(function) if step.opname == "LOAD_GLOBAL")
+    values = [function.__globals__.get(step.argval) for step in loads]
+    values += [*(function.__defaults__ or ()), *inspect.getclosurevars(function).nonlocals.values()]
+    return [value for value in values if isinstance(value, _PLAIN)]
 
 
 def stopping_state(stopping: Stopping) -> dict[str, Any]:

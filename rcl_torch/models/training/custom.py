@@ -138,6 +138,7 @@ class ModuleLearner(Learner):
             _refuse_shared(modules)
             for member, job in enumerate(zip(modules, splits, seeds, strict=True)):
                 self._add_member(fitted, sample, *job, part(progress, member, len(splits)))
+                _refuse_shared(modules)  # a callback may have thawed a shared part
         if progress:
             progress(1.0)
         return fitted
@@ -212,7 +213,7 @@ def _refuse_shared(modules: list[nn.Module]) -> None:
     if len(set(learnt)) < len(learnt):
         raise InputError(
             "model gave the same weights twice, so one fold would learn from another's rows. "
-            "Build a new network on every call; only frozen parts can be shared."
+            "Build a new network on every call; only parts that stay frozen can be shared."
         )
 
 

@@ -69,23 +69,20 @@ class ModuleFit(CheckedFit):
 
     def digest(self) -> str:
         rows, split = self.rows, self.split
-        with seeded(self.seed):
+        with seeded(self.seed):  # a Dataset is too costly to read whole
             glimpse = rows[split.train[:: len(split.train) // 32 + 1], self.seed]
-        optimiser = getattr(self.optimiser, "func", self.optimiser)
-        return digest_of(
-            (repr(self.module), self.module.state_dict(), list(learnt_state(self.module))),
-            (rows.x, rows.targets, glimpse, vars(split), self.seed, vars(self.recipe)),
-            (getattr(optimiser, "__name__", None), getattr(self.optimiser, "keywords", None)),
-        )
+        network = repr(self.module), self.module.state_dict(), list(learnt_state(self.module))
+        code = list({type(part): part.forward for part in self.module.modules()}.values())
+        data = rows.x, rows.targets, glimpse, rows.inputs and vars(rows.inputs), vars(split)
+        rates = self.module.configure_optimizers if self.own_rates else self.optimiser
+        return digest_of(network, code, data, self.seed, vars(self.recipe), rates)
 
     def configure_optimizers(self) -> Any:
         if self.own_rates:
             return self.module.configure_optimizers()  # type: ignore[operator]
         learnt, recipe = [p for p in self.module.parameters() if p.requires_grad], self.recipe
         if self.optimiser is None:
-            fused = all(
-                p.is_floating_point() and p.is_contiguous() for p in learnt
-            )  # one operation
+            fused = all(p.is_floating_point() and p.is_contiguous() for p in learnt)
             rate, decay = recipe.learning_rate, recipe.weight_decay
             return torch.optim.AdamW(learnt, rate, weight_decay=decay, fused=fused)
         takes_rate = "lr" in inspect.signature(self.optimiser).parameters
@@ -108,7 +105,7 @@ class ModuleFit(CheckedFit):
                 part.eval()
         for name, value in learnt_state(self.module).items():  # a callback may have thawed some
             if name not in self.kept:
-                self.kept[name] = value.to("cpu", copy=True)
+                self.kept[name] = value.clone()
         for name, parameter in self._learnt().items() if self.recipe.averaging else ():
             self.average[name] = self.average.get(name, parameter.clone()).to(self.device)
         self.losses: list[Tensor] = []
@@ -125,8 +122,10 @@ class ModuleFit(CheckedFit):
     def on_train_batch_end(self, *_: object) -> None:
         self.steps += 1
         memory = min(self.recipe.averaging, self.steps / (self.steps + 9))
-        for name, parameter in self._learnt().items() if self.average else ():
-            self.average[name].lerp_(parameter, 1 - memory)
+        if self.average:
+            learnt = self._learnt()
+            averages = [self.average[name] for name in learnt]
+            torch._foreach_lerp_(averages, list(learnt.values()), 1 - memory)
         if decay := self.recipe.rate_decay:
             self._scale_rates((1 + decay * (self.steps - 1)) / (1 + decay * self.steps))
         if self.steps >= self.schedule.max_steps:
@@ -152,7 +151,7 @@ class ModuleFit(CheckedFit):
         if logged["val_loss"] < self.best or recipe.keep == "last":
             self.best = logged["val_loss"]
             state = self.module.state_dict()
-            self.kept = {name: state[name].to("cpu", copy=True) for name in self.kept}
+            self.kept = {name: state[name].clone() for name in self.kept}
         self._swap_average()
         self._scale_rates(float(stopping.rate[0]) / rate)
         self.log_dict(logged, logger=False)

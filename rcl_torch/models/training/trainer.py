@@ -15,10 +15,17 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.strategies import ParallelStrategy
 
+from rcl_torch import __version__
 from rcl_torch.errors import InputError, TrainingError
 from rcl_torch.models.devices import process_count
 from rcl_torch.models.learner import Runtime
-from rcl_torch.models.training.checkpoints import FINISHED, Resumable, SafeFiles, read_checkpoint
+from rcl_torch.models.training.checkpoints import (
+    FINISHED,
+    Resumable,
+    SafeFiles,
+    digest_of,
+    read_checkpoint,
+)
 from rcl_torch.models.training.hooks import callbacks_for, loggers_for
 from rcl_torch.models.training.stopping import Stopping
 
@@ -47,7 +54,9 @@ def run_until_stopped(fit: CheckedFit, runtime: Runtime, device: torch.device) -
     callbacks, resume = callbacks_for(runtime), None
     plugins: list[Any] = []
     if runtime.checkpoints is not None:
-        saver = Resumable(runtime.checkpoints, fit.digest())
+        saver = Resumable(
+            runtime.checkpoints, digest_of(__version__, runtime.precision, fit.digest())
+        )
         callbacks, plugins = [*callbacks, saver], [SafeFiles(saver.path)]
         if saver.path.exists():
             resume = saver.path
