@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PRETRAINED := .venv/pretrained
 EXTRAS_run := formats
 EXTRAS_test := test
 EXTRAS_dev := dev
@@ -20,8 +21,8 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-notebooks: .venv/installed-dev
-	$(BIN)/python -m pytest -m notebook tests/test_notebooks.py
+notebooks: .venv/installed-dev $(PRETRAINED)/installed
+	PYTHONPATH="$(CURDIR)/$(PRETRAINED)" $(BIN)/python -m pytest -m notebook tests/test_notebooks.py
 
 # Builds the sdist, and the wheel from it.
 wheel: .venv/installed-dev
@@ -36,4 +37,11 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$(EXTRAS_$*)]"
+	touch $@
+
+# torchmetrics imports transformers wherever it finds it, which slows every process. So it gets a
+# folder of its own, which only the notebooks see.
+$(PRETRAINED)/installed: constraints.txt | $(BIN)/python
+	rm -rf $(PRETRAINED)
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt --target $(PRETRAINED) transformers
 	touch $@
