@@ -18,7 +18,7 @@ from benchmarks.records import Records
 from rcl_torch import Dragonnet, RCLWarning, estimate_ate
 
 EFFECT = 2.0
-ESTIMATORS = ("unadjusted", "dml", "rcl_2_1", "rcl_stratified")
+ESTIMATORS = ("unadjusted", "dml", "rcl_2_1", "rcl_stratified", "rcl_balanced")
 
 
 def scans(rows: int, draw: int) -> tuple[Tensor, np.ndarray, np.ndarray]:

@@ -44,7 +44,8 @@ def run_python(page):
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for block in blocks(page, "python"):
-            exec(block, names)
+            if "transformers" not in block:  # test_notebooks.py runs that one
+                exec(block, names)
     return names
 
 
@@ -63,7 +64,7 @@ def test_the_readmes_table_command_recovers_the_effect(folder):
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
-@pytest.mark.parametrize("name", ["head", "models", "studies", "tables"])
+@pytest.mark.parametrize("name", ["head", "models", "networks", "studies", "tables"])
 def test_a_pages_python_runs(name, folder):
     assert {"est", "study"} & run_python(ROOT / "docs" / f"{name}.md").keys()
 
@@ -72,7 +73,7 @@ def test_every_single_run_in_the_docs_composes():
     single = [c for page in PAGES for c in commands(page) if not any(a.startswith("-") for a in c)]
     assert len(single) > 5
     for arguments in single:
-        assert _resolved(config(*arguments))["model"]["name"]
+        assert _resolved(config(*arguments))["model"].keys() & {"name", "_target_"}
 
 
 @pytest.mark.parametrize("name", ["ihdp", "twins", "credit", "credit_401k"])

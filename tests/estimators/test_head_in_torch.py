@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 
-from rcl_torch import Baseline, RCLHead
+from rcl_torch import Baseline, InputError, RCLHead
 from tests import oracle
 from tests.oracle import random_problem, tensors
 
@@ -149,3 +149,11 @@ def test_without_value_checks_an_empty_arm_is_nan_and_spares_the_others():
     g, pi, t, y = tensors(*random_problem())
     estimate = RCLHead(validate=False)(g, pi, t.clamp(max=1), y)
     assert estimate.ate(2, 0).isnan() and estimate.std_error(1, 0) > 0
+
+
+def test_propensities_that_do_not_add_up_are_refused():
+    logits = torch.linspace(0, 2, 60).view(20, 3)
+    g, t, y = torch.zeros(20, 3), torch.arange(20) % 3, torch.ones(20)
+    RCLHead()(g, logits.bfloat16().softmax(1), t, y)
+    with pytest.raises(InputError, match="add up to 1"):
+        RCLHead()(g, logits.sigmoid(), t, y)

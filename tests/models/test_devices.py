@@ -1,13 +1,14 @@
 """What a GPU would be asked to do. No test here needs one."""
 
+import sys
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
-from benchmarks.operations import STEPS, Subclass, Trace, lacking, per_step
-from rcl_torch import Dragonnet, InputError, estimate_ate
+from benchmarks.operations import STEPS, Subclass, Trace, lacking, per_step, single
+from rcl_torch import Dragonnet, InputError, RCLHead, RCLMetric, estimate_ate
 from rcl_torch.data.simulation import design_s
 from rcl_torch.models.devices import job_device
 from rcl_torch.models.folds import make_folds
@@ -135,3 +136,20 @@ def test_your_own_network_trains_and_predicts_on_the_device(model):
     for trace in (training, predicting):
         assert lacking(trace.operations, "CUDA") == lacking(trace.operations, "MPS") == set()
         assert trace.doubles == set()
+
+
+@pytest.mark.parametrize("options", [{}, {"strata": 4}, {"r": 2, "k": 2, "resamples": 3}], ids=str)
+def test_the_head_and_its_intervals_ask_the_same(options, monkeypatch):
+    head, metric = RCLHead(**options), RCLMetric(3)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("rcl_torch.estimators") and hasattr(module, "accurate_dtype"):
+            monkeypatch.setattr(module, "accurate_dtype", single)
+    given = torch.randn(90, 3), torch.randn(90, 3).softmax(1), torch.arange(90) % 3, torch.randn(90)
+    with Trace().following() as trace:
+        for tensor in given:
+            trace.mark(tensor, "given")
+        head(*given).joint_intervals([(1, 0), (2, 0)])
+        metric.to("cpu").update(*given)
+        metric.compute()
+    assert trace.operations.total() > 50 and trace.doubles == set()
+    assert lacking(trace.operations, "CUDA") == lacking(trace.operations, "MPS") == set()

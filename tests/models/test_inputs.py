@@ -71,6 +71,17 @@ def test_a_table_beside_the_inputs_is_adjusted_for_too():
     assert study.predict(blank[:2], pd.DataFrame({"age": [40, 60]}))[0].diff()[1] > 2
 
 
+@pytest.mark.parametrize("option", ["estimand", "missing_outcomes", "frequencies", "cluster"])
+def test_inputs_take_the_options_of_a_table(option):
+    images, t, y = scans()
+    odd = np.arange(len(y)) % 2
+    values = {"estimand": "att", "missing_outcomes": "adjust", "frequencies": 1 + odd}
+    values["cluster"] = np.arange(len(y)) // 4
+    y = np.where(np.arange(len(y)) % 7 == 0, np.nan, y)
+    found = study_of(images, t, y, steps=60, **{option: values[option]}).effects
+    assert abs(found["estimate"][0] - 2) < 0.25  # unadjusted, it is above 3
+
+
 class Keyed(Dataset):
     def __init__(self, ids):
         self.ids = ids

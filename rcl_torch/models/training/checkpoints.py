@@ -88,7 +88,7 @@ def digest_of(*parts: Any) -> str:
         elif isinstance(part, partial):
             add((part.func, part.args, part.keywords))
         elif inspect.isfunction(part) or inspect.ismethod(part):
-            add((part.__code__, _named_values(part)))  # type: ignore[union-attr]
+            add((part.__code__, _named_values(part)))
         elif isinstance(part, CodeType):
             add((part.co_code, part.co_names, part.co_consts))
         else:  # the text of other objects may hold an address
