@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from rcl_torch.tables.design import Design
 
 STUDY_FILE = "study.rcl"
+LIFTS = ["treatment", "control", "estimate", "ci_low", "ci_high"]
 PARTS = ["predicts", "part", "share", "r2"]
 
 
@@ -49,6 +50,9 @@ class Result:
             outcome_loss and propensity_loss. Empty for models that have none.
         settings: How the study was run, as JSON values; "model" holds a "name".
         versions: The packages that it was run with.
+        lifts: Each effect as a share of the control's mean: treatment, control, estimate, ci_low,
+            ci_high. Empty where that has no meaning.
+        date: The day on which the study was run, such as "2026-03-01". None in old saved studies.
         response: Where outcomes are missing, each row's out-of-fold chance of having one under
             each arm, (M, n).
         within_clusters: Whether the arms were compared within clusters.
@@ -76,6 +80,8 @@ class Result:
     settings: dict[str, Any]
     versions: dict[str, str]
     findings: list[Finding] = field(default_factory=list, kw_only=True)
+    lifts: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=LIFTS), kw_only=True)
+    date: str | None = field(default=None, kw_only=True)
     response: np.ndarray | None = field(default=None, kw_only=True)
     within_clusters: bool = field(default=False, kw_only=True)
     parts: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=PARTS), kw_only=True)

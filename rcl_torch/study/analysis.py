@@ -17,6 +17,7 @@ from rcl_torch.estimators.predictions import Predictions
 from rcl_torch.estimators.spec import COMPARED, RCLSpec, parse_estimator
 from rcl_torch.models.crossfit import OutOfFold
 from rcl_torch.study.effects import Tabulator
+from rcl_torch.study.lifts import lift_table
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.copies import arms_vary_within
 from rcl_torch.tables.design import Design
@@ -60,6 +61,7 @@ def analyse(
         "level": plan.level,
         "means": tables.means(chosen, rows.counts),
         "effects": comparison[name].copy(),
+        "lifts": lift_table(design.sample, chosen, comparison[name], extras.get("risk_ratios")),
         "comparison": comparison,
         "undefined": {
             estimator: zero_propensity(rows)

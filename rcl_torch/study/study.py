@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 import platform
 import warnings
@@ -170,6 +171,7 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         plan = replace(plan, known_propensity="propensity" in own)
     fitted = predicted.fitted
     device = {"device": str(used)} if (used := getattr(fitted, "device", None)) else {}
+    supplied = {} if request.outcome_pred is None else {"known_outcome_pred": True}
     return Study(
         design=design,
         rows=predicted.rows,
@@ -179,7 +181,8 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         response=predicted.response,
         parts=pd.DataFrame(getattr(fitted, "parts", list)(), columns=PARTS),
         history=pd.DataFrame(fitted.curves() if fitted else [], columns=_CURVES),
-        settings=plan.to_json() | device | request.source,
+        settings=plan.to_json() | device | supplied | request.source,
+        date=datetime.date.today().isoformat(),
         versions=dict(versions()),
         predictor=Predictor(splits, fitted, model)
         if request.outcome_pred is None

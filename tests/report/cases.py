@@ -88,3 +88,33 @@ def make_result(
         settings={"model": {"name": "dragonnet", "widths": [64, 64]}, "seed": 0},
         versions={"rcl-torch": "0.1.0"},
     )
+
+
+def trial(rows=400, arms=("placebo", "drug"), binary=False):
+    """A table in which age drives both the arm and the outcome, and each arm adds 1 to that."""
+    rng = np.random.default_rng(1)
+    age, n = rng.normal(50, 10, rows), len(arms)
+    pi = softmax((age[:, None] - 50) / 20 * np.arange(n), axis=1)
+    arm = (rng.random((rows, 1)) > pi.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    g = age[:, None] / 10 + np.arange(n)
+    g = g / 20 if binary else g
+    own = g[np.arange(rows), arm]
+    y = (rng.random(rows) < own) * 1 if binary else own + rng.uniform(-1.5, 1.5, rows)
+    columns = {"dose": np.array(arms, dtype=object)[arm], "y": y, "age": age}
+    for i in range(n):
+        columns |= {f"g{i}": g[:, i], f"p{i}": pi[:, i]}
+    return pd.DataFrame(columns)
+
+
+def run(frame, arms=("placebo", "drug"), covariates=("age",), estimator="aipw", **options):
+    """A real study of a `trial`, from its true nuisances unless `options` say otherwise."""
+    from rcl_torch import estimate_ate
+
+    known = {
+        "outcome_pred": {arm: f"g{i}" for i, arm in enumerate(arms)},
+        "propensity": {arm: f"p{i}" for i, arm in enumerate(arms)},
+        "model": "lasso_lr",
+    }
+    return estimate_ate(
+        frame, "dose", "y", covariates, arms[0], estimator=estimator, **known | options
+    )
