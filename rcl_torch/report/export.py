@@ -67,6 +67,7 @@ def results_json(result: Result) -> dict[str, Any]:
             "comparison": result.comparison,
             "undefined": result.undefined,
             "extras": result.extras,
+            "robustness": result.robustness,
             "rows_read": design.rows_read,
             "rows_used": len(result.rows),
             "rows_left_out": design.rows_left_out,

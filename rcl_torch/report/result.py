@@ -58,6 +58,8 @@ class Result:
         within_clusters: Whether the arms were compared within clusters.
         parts: Of a blended model, one row for each part: predicts ("outcome" or "propensity"),
             part, its share of the blend, and its own out-of-fold r2. Empty for other models.
+        robustness: One row per effect: treatment, control, robustness_value, and
+            robustness_value_ci for its interval. Empty in a study saved before it existed.
     """
 
     design: Design
@@ -85,6 +87,7 @@ class Result:
     response: np.ndarray | None = field(default=None, kw_only=True)
     within_clusters: bool = field(default=False, kw_only=True)
     parts: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=PARTS), kw_only=True)
+    robustness: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
     @property
     def estimand(self) -> Estimand:

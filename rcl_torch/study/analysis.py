@@ -11,6 +11,7 @@ from rcl_torch.checks.catalog import run_checks
 from rcl_torch.checks.diagnostics import diagnose
 from rcl_torch.checks.estimates import zero_propensity
 from rcl_torch.checks.evidence import Evidence
+from rcl_torch.checks.sensitivity import exposures, robustness_table
 from rcl_torch.estimators.estimands import Estimand
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.predictions import Predictions
@@ -52,6 +53,7 @@ def analyse(
             "risk_ratios" in extras,
         )
         findings = run_checks(evidence)
+        robustness = robustness_table(comparison[name], exposures(rows, chosen), plan.level)
 
     assert chosen.weights is not None
     return {
@@ -69,6 +71,7 @@ def analyse(
             if table["estimate"].isna().any()
         },
         "extras": extras,
+        "robustness": robustness,
         "diagnostics": diagnose(evidence, findings),
         "findings": findings,
         "alarms": [finding.message for finding in findings if finding.severity == "alarm"],
