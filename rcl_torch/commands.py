@@ -16,7 +16,6 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedCo
 
 from rcl_torch.data.dataset import Dataset
 from rcl_torch.errors import InputError, RCLError, refuse_unknown, unknown
-from rcl_torch.files import refuse_existing
 from rcl_torch.models import learner
 from rcl_torch.models.catalog import TRAINING
 from rcl_torch.report import export, terminal
@@ -198,9 +197,7 @@ def _check_folder(folder: Path, overwrite: bool) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise InputError(f"{nearest} is not a folder that can be written to. Change output_dir.")
-    if not overwrite:
-        for name in (*reversed(export.FILES), STUDY_FILE):
-            refuse_existing(folder / name)
+    export.check_free(folder, [*export.TABLE_FILES.values(), STUDY_FILE, *export.FILES], overwrite)
 
 
 def _new_folder() -> Path:

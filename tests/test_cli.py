@@ -80,6 +80,7 @@ def test_the_default_run_is_quiet_right_and_leaves_one_folder(tmp_path):
     assert len(done.stdout.splitlines()) < 50 and "report.html" in done.stdout
     (folder,) = tmp_path.glob("outputs/*")
     written = {path.name for path in tmp_path.rglob("*") if path.is_file()}
+    written -= {path.name for path in folder.glob("tables/*.csv")}
     assert written == {"report.html", "effects.csv", "predictions.csv", "study.rcl", "results.json"}
     found = results(folder)
     assert found["format"] == 1 and "torch" in found["versions"] and not found["alarms"]

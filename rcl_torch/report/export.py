@@ -5,7 +5,8 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,14 @@ import pandas as pd
 
 from rcl_torch.errors import InputError, OutputExistsError
 from rcl_torch.files import refuse_existing
+from rcl_torch.report import baseline, catalog, headline, methods
 from rcl_torch.report.result import Result
 from rcl_torch.text import plain
 
 FORMAT = 1
 FILES = ("report.html", "effects.csv", "predictions.csv", "results.json")
+TABLE_FILES = {name: f"tables/{name}.csv" for name in catalog.NAMES if name != "effects"}
+"""A run writes those that it has, and owns the others' names, so that none is left from before."""
 
 FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -47,7 +51,7 @@ def predictions_frame(result: Result) -> pd.DataFrame:
 
 def results_json(result: Result) -> dict[str, Any]:
     """The content of results.json, in built-in types and without NaN."""
-    design = result.design
+    design, paragraph = result.design, methods.paragraph(result)
     return plain(
         {
             "format": FORMAT,
@@ -59,7 +63,10 @@ def results_json(result: Result) -> dict[str, Any]:
             "estimator": result.estimator,
             "estimand": result.estimand.name,
             "level": result.level,
+            "date": result.date,
+            "headline": headline.finding(result),
             "effects": result.effects,
+            "lifts": result.lifts,
             "alarms": result.alarms,
             "warnings": result.warnings,
             "findings": [vars(finding) for finding in result.findings],
@@ -71,11 +78,19 @@ def results_json(result: Result) -> dict[str, Any]:
             "rows_read": design.rows_read,
             "rows_used": len(result.rows),
             "rows_left_out": design.rows_left_out,
+            "rows_trimmed": baseline.trimmed_rows(result),
+            "outcomes": baseline.outcomes_by_arm(result),
+            "baseline": baseline.baseline_frame(result),
+            "default_covariates": design.default_covariates,
+            "within_levels": design.grouped,
+            "frequencies": design.frequencies,
             "covariates": list(design.encoder.covariates),
             "columns_left_out": design.columns_left_out,
             "within_clusters": result.within_clusters,
             "parts": result.parts,
             "diagnostics": result.diagnostics.to_json(),
+            "methods": paragraph,
+            "references": methods.references(paragraph),
             "settings": result.settings,
             "versions": result.versions,
         }
@@ -122,14 +137,14 @@ def write_outputs(
     overwrite: bool = False,
     extra: dict[str, Callable[[Path], None]] | None = None,
 ) -> list[Path]:
-    """Write `FILES`, and an `extra` file for each name and writer: all of them, or none.
+    """Write `FILES`, the tables, and an `extra` file for each name and writer: all, or none.
 
     Each is finished in a hidden folder before any is moved into place, results.json last.
     """
     from rcl_torch.report.page import render_page  # loads matplotlib
 
     for name in extra or {}:
-        if name in FILES or name != Path(name).name or name in ("", ".."):
+        if name in FILES or name != Path(name).name or name in ("", "..", "tables"):
             raise InputError(f"An extra file needs a plain name of its own, not {name!r}.")
     predictions = predictions_frame(result)
     if predictions.index.names == [None]:
@@ -140,54 +155,64 @@ def write_outputs(
         page: lambda path: path.write_text(render_page(result), encoding="utf-8"),
         effects: lambda path: write_csv(result.effects.reset_index(drop=True), path),
         per_row: lambda path: write_csv(predictions, path),
+        **{
+            TABLE_FILES[name]: partial(write_csv, table.data.reset_index(drop=True))
+            for name, table in catalog.all_tables(result).items()
+            if name in TABLE_FILES
+        },
         **(extra or {}),
         results: lambda path: path.write_text(content, encoding="utf-8"),
     }
 
     folder = Path(folder)
-    targets = [folder / name for name in writers]
-    _check_free(targets, overwrite)
+    names = [*(name for name in TABLE_FILES.values() if name not in writers), *writers]
+    check_free(folder, names, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
+        Path(staging, "tables").mkdir()
         for name, write in writers.items():
             write(Path(staging, name))
-        _check_free(targets, overwrite)  # another run may have finished in the meantime
-        _move_together(Path(staging), targets)
-    return targets
+        check_free(folder, names, overwrite)  # another run may have finished in the meantime
+        _move_together(Path(staging), names)
+    return [folder / name for name in writers]
 
 
-def _check_free(targets: list[Path], overwrite: bool) -> None:
-    folder = targets[0].parent
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. The outputs need a folder.")
-    for target in reversed(targets):
+def check_free(folder: Path, names: Sequence[str], overwrite: bool) -> None:
+    """Raise unless files of these names can be put in `folder`."""
+    for place in (folder, folder / "tables"):
+        if place.exists() and not place.is_dir():
+            raise InputError(f"{place} is a file. The outputs need a folder.")
+    for target in (folder / name for name in reversed(names)):
         if not overwrite:
             refuse_existing(target)
         elif target.is_dir():
             raise OutputExistsError(f"{target} is a folder, and will not be replaced. Move it.")
 
 
-def _move_together(staging: Path, targets: list[Path]) -> None:
+def _move_together(staging: Path, names: list[str]) -> None:
     """Swap the staged files for the earlier ones, and swap back if that is interrupted.
 
-    The last target leaves first and arrives last, so the others are whole whenever it is there.
+    The last name leaves first and arrives last, so the others are whole whenever it is there.
     The earlier files are deleted only once all is done: a second interrupt cannot lose them.
     """
-    earlier = Path(tempfile.mkdtemp(prefix=".earlier-", dir=staging.parent))
-    staged = [target for target in targets if (staging / target.name).exists()]
+    folder = staging.parent
+    earlier = Path(tempfile.mkdtemp(prefix=".earlier-", dir=folder))
+    staged = [name for name in names if (staging / name).exists()]
     try:
-        for target in reversed(targets):
-            if target.exists():
-                target.replace(earlier / target.name)
-        for target in targets:
-            (staging / target.name).replace(target)
+        for place in (earlier, folder):
+            (place / "tables").mkdir(exist_ok=True)
+        for name in reversed(names):
+            if (folder / name).exists():
+                (folder / name).replace(earlier / name)
+        for name in staged:
+            (staging / name).replace(folder / name)
     except BaseException:
-        for target in reversed(staged):
-            if not (staging / target.name).exists():
-                target.unlink(missing_ok=True)
-        for target in targets:
-            if (earlier / target.name).exists():
-                (earlier / target.name).replace(target)
-        earlier.rmdir()
+        for name in reversed(staged):
+            if not (staging / name).exists():
+                (folder / name).unlink(missing_ok=True)
+        for name in names:
+            if (earlier / name).exists():
+                (earlier / name).replace(folder / name)
+        shutil.rmtree(earlier)
         raise
     shutil.rmtree(earlier)

@@ -8,10 +8,15 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from rcl_torch.report import prose, tables
+from rcl_torch.report import baseline, headline, methods, prose, tables
+from rcl_torch.report.glossary import glossary
 from rcl_torch.report.result import Result
-from rcl_torch.report.wording import describe, visible
+from rcl_torch.report.sensitivity import robustness_sentence
+from rcl_torch.report.wording import describe, is_pooled_rcl, visible
 from rcl_torch.text import plain
+
+MOST_BASELINE_ROWS = 200
+MOST_BASELINE_ARMS = 6
 
 
 def render_page(result: Result) -> str:
@@ -24,6 +29,7 @@ def render_page(result: Result) -> str:
         chart = make(result)
         images = [(p.title, base64.b64encode(panel_svg(p)).decode()) for p in chart.panels]
         charts[make.__name__] = {"images": images, "note": chart.note}
+    paragraph = methods.paragraph(result)
     return _render(
         "page.html",
         result,
@@ -33,9 +39,14 @@ def render_page(result: Result) -> str:
         comparison=tables.comparison_table(result),
         means=tables.means_table(result),
         checks=tables.diagnostics_table(result),
-        glossary={name: describe(name) for name in result.comparison},
+        flow=baseline.flow_table(result),
+        outcomes=baseline.outcomes_table(result),
+        glossary=glossary(result),
+        methods=paragraph,
+        references=methods.references(paragraph),
+        date=result.date,
         weighted=result.diagnostics.balance["after"].notna().any(),
-        pooled=prose.is_pooled_rcl(result.estimator),
+        pooled=is_pooled_rcl(result.estimator),
         settings=_flatten(plain(result.settings)),
         versions=result.versions,
     )
@@ -44,7 +55,14 @@ def render_page(result: Result) -> str:
 def render_summary(result: Result) -> str:
     """A fragment for `_repr_html_`, which takes its colours from the notebook."""
     comparison = tables.comparison_table(result, most=6)
-    return _render("summary.html", result, facts=prose.facts(result, 60), comparison=comparison)
+    facts = prose.facts(result, 60)
+    return _render(
+        "summary.html",
+        result,
+        facts=facts,
+        comparison=comparison,
+        methods=methods.methods_text(result),
+    )
 
 
 def _render(template: str, result: Result, **values: Any) -> str:
@@ -52,16 +70,20 @@ def _render(template: str, result: Result, **values: Any) -> str:
         _environment()
         .get_template(template)
         .render(
-            title=prose.title(result),
-            finding=prose.finding(result),
-            quantity=prose.quantity(result),
+            title=headline.title(result),
+            finding=headline.finding(result),
+            covariates_note=prose.covariates_note(result),
+            robustness=robustness_sentence(result),
             estimator=result.estimator,
             description=describe(result.estimator),
             alarms=result.alarms,
             control_note=result.design.control_note,
             warnings=prose.lesser_warnings(result),
             effects=tables.effects_table(result),
-            extras=tables.extra_tables(result),
+            lifts=tables.lift_table(result),
+            extras=list(tables.extra_tables(result).values()),
+            baseline=baseline.baseline_table(result, MOST_BASELINE_ARMS).head(MOST_BASELINE_ROWS),
+            blend=tables.parts_table(result),
             **values,
         )
     )

@@ -16,7 +16,9 @@ from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from rcl_torch.report.result import Result
-from rcl_torch.report.wording import Digits, interval_name, short_name, visible
+from rcl_torch.report.rounding import Measured, in_units
+from rcl_torch.report.tables import shortlist
+from rcl_torch.report.wording import interval_name, short_name, visible
 
 BLUE, ORANGE, GREY, GREEN = "#1f5fa8", "#d97a1e", "#69727d", "#17805a"
 MOST_PANELS = 8
@@ -106,13 +108,14 @@ def worst_arm(badness: np.ndarray, what: str) -> tuple[list[int], str]:
 
 
 def effects(result: Result) -> Chart:
-    """A forest plot of all estimators for each effect, after one of all effects if many."""
-    table, names = result.effects, list(result.comparison)
-    label = f"effect and {interval_name(result)}"
-    draw = partial(_forest, label=label, digits=Digits(table))
+    """A forest plot of the shortlist for each effect, after one of all effects if many."""
+    compared = {name: in_units(result, other) for name, other in shortlist(result).items()}
+    table, names = in_units(result, result.effects), list(compared)
+    unit = " (% points)" * result.design.sample.binary
+    draw = partial(_forest, label=f"effect{unit} and {interval_name(result)}")
     truth = table["true_effect"].to_numpy(float) if "true_effect" in table else None
     columns = ["estimate", "ci_low", "ci_high"]
-    values = np.array([other[columns].to_numpy(float) for other in result.comparison.values()])
+    values = np.array([other[columns].to_numpy(float) for other in compared.values()])
     panels = []
     if len(table) > 2:
         overview = partial(
@@ -157,7 +160,6 @@ def _forest(
     colours: list[str],
     truth: np.ndarray | None,
     label: str,
-    digits: Digits,
 ) -> None:
     anchors = values[[colour != GREY for colour in colours]].ravel()
     left, right = _forest_limits(values, anchors if truth is None else np.append(anchors, truth))
@@ -166,10 +168,10 @@ def _forest(
     for y, ((estimate, low, high), colour) in enumerate(zip(values, colours, strict=True)):
         words: dict[str, Any] = {"fontsize": 8, "color": colour, "va": "center", "ha": "center"}
         if not left <= estimate <= right:
-            off = f"{digits(estimate)} (off the scale)" if math.isfinite(estimate) else "undefined"
+            off = str(Measured(estimate, low, high)) + " (off the scale)" * math.isfinite(estimate)
             axes.text((left + right) / 2, y, off, style="italic", **words)
             continue
-        bounded = math.isfinite(high - low)
+        bounded = low <= high
         if bounded:
             ends = [max(low, left), min(high, right)]
             axes.plot(ends, [y, y], color=colour, linewidth=2.2 if colour == BLUE else 1.3)

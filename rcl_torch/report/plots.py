@@ -23,7 +23,7 @@ class _NotebookFigure(Figure):
 
 
 def plot_effects(result: Result) -> Figure:
-    """A forest plot of every estimator. A hollow point has no valid interval."""
+    """A forest plot of the compared estimators. A hollow point has no valid interval."""
     return _grid(panels.effects(result))
 
 

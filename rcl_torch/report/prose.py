@@ -1,159 +1,168 @@
-"""A result in sentences: what was found, from what, and on which assumptions."""
+"""What went into a result, and on which assumptions it is an effect."""
 
-import math
-
+from rcl_torch.estimators.spec import has_interval, uses_outcome_model
+from rcl_torch.report.baseline import outcomes_by_arm, trimmed_rows
+from rcl_torch.report.headline import population
 from rcl_torch.report.result import Result
-from rcl_torch.report.wording import Digits, interval_name
-from rcl_torch.text import counted, listed
+from rcl_torch.report.tables import parts_table
+from rcl_torch.report.wording import is_pooled_rcl, joined
+from rcl_torch.text import counted, listed, percent
+
+MOST_ARMS = 8
 
 
-def title(result: Result) -> str:
-    return f"Effect of {result.design.treatment} on {result.design.outcome}"
-
-
-def quantity(result: Result) -> str:
-    """What the effects are differences in."""
-    design = result.design
-    if not design.sample.binary:
-        return design.outcome
-    return f"the probability that {design.outcome} is {1 if design.event is None else design.event}"
-
-
-def finding(result: Result) -> str:
-    """The result in one sentence, which claims no effect where there is an alarm."""
-    design, effects = result.design, result.effects
-    subject = f"the average effect of {design.treatment} on {design.outcome}"
-    if not result.diagnostics.identified:
-        return f"These data cannot tell {subject}, because the arms overlap too little."
-    if not all(map(math.isfinite, effects["estimate"])):
-        return f"The estimator {result.estimator} gives no value for {subject}."
-    if result.alarms:
-        return f"This study gives no dependable estimate of {subject}."
-    return _one_effect(result) if len(effects) == 1 else _many_effects(result)
-
-
-def _one_effect(result: Result) -> str:
-    control, arm = result.design.arms
-    estimate, low, high = result.effects[["estimate", "ci_low", "ci_high"]].to_numpy(float)[0]
-    digits, name = Digits(result.effects), interval_name(result)
-    if low > 0:
-        verb, doubt = "raises", f" ({name} {digits.interval(low, high)})"
-    elif high < 0:
-        verb, doubt = "lowers", f" ({name} {digits.interval(-high, -low)})"
-        estimate = -estimate
-    elif math.isfinite(high - low):
-        verb, doubt = "changes", f", but the {name}, {digits.interval(low, high)}, includes zero"
-    else:
-        verb, doubt = "changes", "; this estimator gives no valid interval"
-    return (
-        f"Setting {result.design.treatment} to {arm} rather than {control} {verb} "
-        f"{quantity(result)} by an estimated {digits(estimate)} on average{doubt}."
-    )
-
-
-def _many_effects(result: Result) -> str:
-    effects, digits = result.effects, Digits(result.effects)
-    estimates = effects["estimate"].to_numpy(float)
-    ends = [
-        f"{digits(estimates[i])} ({result.design.treatment} = {effects['treatment'].iloc[i]})"
-        for i in (estimates.argmin(), estimates.argmax())
-    ]
-    clear = int(((effects["ci_low"] > 0) | (effects["ci_high"] < 0)).sum())
-    doubt = (
-        f"the {interval_name(result)} excludes zero for {clear} of the {len(effects)} arms"
-        if effects["ci_low"].notna().any()
-        else "this estimator gives no valid intervals"
-    )
-    return (
-        f"Against {result.design.treatment} = {result.design.arms[0]}, the estimated average "
-        f"effects on {quantity(result)} range from {ends[0]} to {ends[1]}; {doubt}."
-    )
+def covariates_note(result: Result) -> str | None:
+    """The warning that nobody chose the covariates, which belongs beside the result."""
+    return next((f.message for f in result.findings if f.code == "default_covariates"), None)
 
 
 def lesser_warnings(result: Result) -> list[str]:
     """The warnings that are not shown more prominently."""
-    shown = [*result.alarms, result.design.control_note]
+    shown = [*result.alarms, result.design.control_note, covariates_note(result)]
     return [warning for warning in result.warnings if warning not in shown]
+
+
+def compared_within(result: Result) -> str:
+    """The groups within which the chosen estimator compared the arms, if any."""
+    name = result.estimator
+    if not (uses_outcome_model(name) and has_interval(name)) or "published" in name:
+        return ""
+    levels = [f"the levels of {covariate}" for covariate in result.design.grouped]
+    return joined(["clusters"] * result.within_clusters + levels)
+
+
+def missing_shares(result: Result) -> str:
+    """The share of each arm that has no outcome. Empty if every row has one."""
+    arms = outcomes_by_arm(result)
+    shares = zip(arms["arm"], arms["missing"] / arms["rows"], strict=True)
+    words = [f"{percent(share)} of arm {arm}" for arm, share in shares]
+    return listed(words, MOST_ARMS) if arms["missing"].any() else ""
 
 
 def facts(result: Result, most: int | None = None) -> dict[str, str]:
     """What went into the estimate and what did not, with at most `most` names in a list."""
+    design, arms = result.design, outcomes_by_arm(result)
+    reasons = [f"{count:,} ({why})" for why, count in design.rows_left_out.items() if count]
+    columns = [f"{name} ({why})" for name, why in design.columns_left_out.items()]
+    covariates, codings = design.encoder.covariates, design.encoder.codings
+    seen = zip(arms["arm"], arms.get("events", []), arms["rows"] - arms["missing"], strict=False)
+    missing, within = missing_shares(result), compared_within(result)
+    entries = {
+        "Rows used": _rows(result),
+        "Rows left out": listed(reasons),
+        "Events": listed((f"{k:,} of {rows:,} in arm {arm}" for arm, k, rows in seen), MOST_ARMS),
+        "No outcome": missing and f"{missing}; assumed missing at random",
+        "Inputs": result.settings.get("inputs", ""),
+        f"Covariates ({len(covariates):,})": listed(covariates, most) or "none",
+        "As categories": listed((c.name for c in codings if c.kind == "category"), most),
+        "With missing cells": listed((c.name for c in codings if c.indicator), most),
+        "Columns left out": listed(columns, most),
+        "Arms compared": within and f"within {within}",
+        "Model": _model(result),
+    }
+    return {name: text for name, text in entries.items() if text}
+
+
+def blends(result: Result) -> dict[str, str]:
+    """The parts of a blended model, in a line for each thing that it predicts."""
+    parts: dict[str, list[str]] = {}
+    for predicts, part, share, r2 in parts_table(result).rows:
+        parts.setdefault(f"  {predicts}", []).append(f"{part} {share} (R² {r2})")
+    return {predicts: listed(words) for predicts, words in parts.items()}
+
+
+def _rows(result: Result) -> str:
     design, sample = result.design, result.design.sample
     rows = f"{len(result.rows):,}"
     if len(result.rows) != design.rows_read:
         rows += f" of {design.rows_read:,}"
     if len(result.rows) < len(design.index):
         rows += f" (the test rows; {len(design.index) - len(result.rows):,} went to training)"
+    if design.frequencies:
+        rows += f", as counted by {design.frequencies}"
     if sample.weights is not None:
         rows += ", with sample weights"
     if sample.clusters is not None:
         rows += f", in {counted(int(sample.clusters.max()) + 1, 'cluster')}"
-    reasons = [f"{count:,} ({why})" for why, count in design.rows_left_out.items() if count]
-    columns = [f"{name} ({why})" for name, why in design.columns_left_out.items()]
-    covariates, codings = design.encoder.covariates, design.encoder.codings
-    entries = {
-        "Rows used": rows,
-        "Rows left out": listed(reasons),
-        f"Covariates ({len(covariates):,})": listed(covariates, most) or "none",
-        "As categories": listed((c.name for c in codings if c.kind == "category"), most),
-        "With missing cells": listed((c.name for c in codings if c.indicator), most),
-        "Columns left out": listed(columns, most),
-        "Model": _model(result),
-    }
-    return {name: text for name, text in entries.items() if text}
+    if result.estimand.trim:
+        rows += (
+            f"; {trimmed_rows(result):,} trimmed for a propensity below {result.estimand.trim:g}"
+        )
+    return rows
 
 
 def _model(result: Result) -> str:
-    folds = int(result.fold.max()) + 1
+    folds, settings = int(result.fold.max()) + 1, result.settings
     if folds == 0:
         return "predictions made elsewhere"
-    name = result.settings.get("model", {}).get("name", "unnamed")
+    name = settings.get("model", {}).get("name", "unnamed")
     words = f"{name}, " + (f"cross-fitted in {folds} folds" if folds > 1 else "on a single split")
-    if (repeats := result.settings.get("repeats", 1)) > 1:
+    if (repeats := settings.get("repeats", 1)) > 1:
         words += f", {repeats} times over"
-    return words + ("; propensities given" if result.settings.get("known_propensity") else "")
+    if "device" in settings:
+        words += f", on {settings['device']}"
+    words += "; outcome predictions given" * bool(settings.get("known_outcome_pred"))
+    return words + "; propensities given" * bool(settings.get("known_propensity"))
+
+
+def adjusted_for(result: Result) -> str:
+    """All that may hold the confounders."""
+    within = compared_within(result)
+    held = ["the covariates", *["the inputs"] * ("inputs" in result.settings)]
+    return joined(held + ["the clusters"] * (result.within_clusters and bool(within)))
 
 
 def assumptions(result: Result) -> dict[str, str]:
     """What must hold for the estimate to be an effect, and how far the study could check it."""
-    design = result.design
+    design, missing = result.design, missing_shares(result)
     treatment, outcome = design.treatment, design.outcome
-    units = "Rows" if design.sample.clusters is None else "Clusters"
-    overlap = "checked below" if result.diagnostics.identified else "checked below, and it fails"
-    return {
+    units = "rows" if design.sample.clusters is None else "clusters"
+    checked = "checked below" if result.diagnostics.identified else "checked below, and it fails"
+    other = design.arms[0] if result.estimand.name == "att" else "any arm"
+    entries = {
         "No hidden confounding": (
-            f"Everything that affects both {treatment} and {outcome} is among the covariates. "
-            "Randomisation ensures this; data cannot show it."
+            f"We assume that {adjusted_for(result)} hold everything that affects both {treatment} "
+            f"and {outcome}. Randomisation ensures this; data cannot show it."
         ),
-        "Covariates come first": f"None of them is a result of {treatment} or of {outcome}.",
-        "Overlap": f"Every kind of row could have been in any arm. This is {overlap}.",
+        "Covariates come first": (
+            f"We assume that none of them is a result of {treatment} or of {outcome}."
+        ),
+        "Overlap": (
+            f"We assume that among {population(result)}, every kind of row could have had "
+            f"{other}. This is {checked}."
+        ),
         "Independence": (
-            f"{units} are independent, one row's {treatment} does not affect another's {outcome}, "
-            "and each arm stands for one well-defined treatment."
+            f"We assume that {units} are independent, that one row's {treatment} does not affect "
+            f"another's {outcome}, and that each arm stands for one well-defined treatment."
         ),
-        **(
-            {"Rows left out": "The estimate is for the rows kept; the others may differ from them."}
-            if any(design.rows_left_out.values())
-            else {}
+        "Missing at random": missing
+        and (
+            f"The outcome is missing in {missing}. We assume that, given the covariates and the "
+            "arm, whether it is missing does not depend on what it would have been."
         ),
+        "Rows left out": "The estimate is for the rows kept; the others may differ from them."
+        * any(design.rows_left_out.values()),
         "Adequate models": _reliance(result.estimator),
     }
-
-
-def is_pooled_rcl(estimator: str) -> bool:
-    return estimator.startswith("rcl") and "stratified" not in estimator
+    return {name: text for name, text in entries.items() if text}
 
 
 def _reliance(estimator: str) -> str:
     if estimator == "unadjusted":
-        return "None is used: the plain difference is an effect only under randomisation."
-    if estimator == "ipw":
-        return "The propensity model is close to the truth."
+        return "None is used, so we assume that the arms were randomised."
+    if not uses_outcome_model(estimator):
+        return "We assume that the propensity model is close to the truth."
+    close = "We assume that the outcome model is close to the truth"
     if estimator == "dr" or "published" in estimator:
-        return "The outcome model is close to the truth; little or nothing corrects its errors."
-    if is_pooled_rcl(estimator):
+        return f"{close}; little or nothing corrects its errors."
+    if "balanced" in estimator:
         return (
-            "The outcome model is close to the truth. Pooled RCL corrects only part of its "
-            "errors, and is not doubly robust."
+            "We assume that the outcome model's errors are small, or else follow the covariates "
+            "and the propensity simply enough for the balanced weights to cancel them."
         )
-    return "The outcome and propensity models are not both far off; the interval needs both close."
+    if is_pooled_rcl(estimator):
+        return f"{close}. Pooled RCL corrects only part of its errors, and is not doubly robust."
+    return (
+        "We assume that the outcome and propensity models are not both far off; the interval "
+        "needs both to be close."
+    )

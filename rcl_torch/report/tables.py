@@ -1,14 +1,16 @@
-"""A result's tables as rows of text, for the terminal and the page to lay out."""
+"""A result's estimates and checks as tables of text, for the terminal and the page to lay out."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
 
 import pandas as pd
 
+from rcl_torch.report import headline
+from rcl_torch.report.grid import Column, TextTable
 from rcl_torch.report.result import Result
-from rcl_torch.report.wording import Digits, interval_name, short_name
-from rcl_torch.text import counted, percent
+from rcl_torch.report.rounding import in_units, measured, p_value
+from rcl_torch.report.wording import RCL, interval_name, short_name
+from rcl_torch.text import counted, listed, percent
 
 EXTRAS = {
     "pairs": "Every pair of arms",
@@ -16,23 +18,8 @@ EXTRAS = {
     "risk_ratios": "Risk ratios",
     "odds_ratios": "Odds ratios",
 }
-
-
-@dataclass(frozen=True)
-class TextTable:
-    """Cells of text.
-
-    Attributes:
-        labels: How many of the first columns hold words. The others hold numbers, and never wrap.
-        marked: The row of the chosen estimator.
-    """
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    labels: int = 1
-    marked: int | None = None
-    notes: list[str] = field(default_factory=list)
+SHORTLIST = ("unadjusted", "ipw_normalised", "aipw", "rcl_2_1", "rcl_stratified", "rcl_balanced")
+"""The estimators that differ enough to be worth comparing. The rest repeat them, or nearly."""
 
 
 def contrasts(table: pd.DataFrame) -> list[str]:
@@ -40,111 +27,179 @@ def contrasts(table: pd.DataFrame) -> list[str]:
     return [f"{a} vs {b}" for a, b in zip(table["treatment"], table["control"], strict=True)]
 
 
-def _cells(values: pd.Series, write: Callable[[float], str]) -> list[str]:
+def cells(values: Iterable[float], write: Callable[[float], str] = "{:,.0f}".format) -> list[str]:
+    """Numbers as text; by default, counts."""
     return [write(value) if math.isfinite(value) else "n/a" for value in values]
 
 
-def _table(title: str, columns: list[tuple[str, list[str]]], labels: int = 1) -> TextTable:
-    header, cells = zip(*columns, strict=True)
-    return TextTable(title, list(header), [list(row) for row in zip(*cells, strict=True)], labels)
-
-
 def _estimates(
-    table: pd.DataFrame, interval: str, errors: bool = True
-) -> list[tuple[str, list[str]]]:
-    digits = Digits(table)
-    intervals = list(map(digits.interval, table["ci_low"], table["ci_high"]))
-    columns = [("estimate", _cells(table["estimate"], digits)), (interval, intervals)]
-    if errors:
-        columns.append(("std. error", _cells(table["std_error"], digits)))
+    table: pd.DataFrame, interval: str, ratio: bool = False, unit: str = ""
+) -> list[Column]:
+    """A ratio's standard error is that of its logarithm, and is left out."""
+    rows = measured(table, ratio, unit)
+    columns = [("estimate", list(map(str, rows))), (interval, [row.interval for row in rows])]
+    if not ratio:
+        errors = [row.write(row.error) if math.isfinite(row.error) else "n/a" for row in rows]
+        columns.append(("std. error", errors))
     if "p_value" in table:
-        p_values = _cells(table["p_value"], lambda p: "<0.001" if p < 0.001 else f"{p:.3f}")
-        columns.append(("p", p_values))
+        columns.append(("p", list(map(p_value, table["p_value"]))))
     if "true_effect" in table:
-        columns.append(("truth", _cells(table["true_effect"], digits)))
+        truths = zip(rows, table["true_effect"], strict=True)
+        columns.append(("truth", [row.write(truth) for row, truth in truths]))
     return columns
+
+
+def _titled(result: Result, title: str) -> str:
+    """The title of a table of effects, with their estimand and unit unless those are plain."""
+    effect = result.estimand.effect
+    title += f": {effect}" * (effect != "average effect")
+    return title + ", in percentage points" * result.design.sample.binary
 
 
 def effects_table(result: Result) -> TextTable:
     """The chosen estimator's effects."""
-    names = (result.design.treatment, contrasts(result.effects))
-    table = _table("", [names, *_estimates(result.effects, interval_name(result))])
-    if result.settings.get("simultaneous"):
-        table.notes.append("Joint intervals hold for all rows at once; each p is for one alone.")
-    return table
+    columns = [
+        (result.design.treatment, contrasts(result.effects)),
+        *_estimates(in_units(result, result.effects), interval_name(result)),
+    ]
+    notes = ["Joint intervals hold for all rows at once; each p is for one alone."]
+    notes *= bool(result.settings.get("simultaneous"))
+    return TextTable.of(headline.effect_name(result), columns, result.effects, notes=notes)
+
+
+def lift_table(result: Result) -> TextTable:
+    """The two means behind each effect, and its relative lift where that has meaning."""
+    design, lifts = result.design, headline.lifts(result)
+    treated, untreated = zip(*headline.arm_means(result), strict=True)
+    one = len(treated) == 1
+    columns = [
+        (design.treatment, contrasts(result.effects)),
+        (f"under {design.arms[1] if one else 'the arm'}", list(map(str, treated))),
+        (f"under {design.arms[0]}", list(map(str, untreated))),
+    ]
+    scale = 100 if design.sample.binary else 1
+    data = result.effects[["treatment", "control"]].assign(
+        treatment_mean=[mean.value / scale for mean in treated],
+        control_mean=[mean.value / scale for mean in untreated],
+    )
+    if lifts:
+        columns.append(("relative change", list(map(str, lifts))))
+        columns.append((interval_name(result), [lift.interval for lift in lifts]))
+        data = data.assign(**{name: result.lifts[name].array for name in result.lifts.columns[2:]})
+    return TextTable.of(_means_title(result), columns, data)
+
+
+def _means_title(result: Result) -> str:
+    design = result.design
+    what = f"Probability that {headline.event(result)}"
+    what = what if design.sample.binary else f"Mean {design.outcome}"
+    return f"{what}, as estimated for {headline.population(result)}"
 
 
 def means_table(result: Result) -> TextTable:
-    """The mean outcome had every row been in each arm."""
-    means = result.means
+    """The mean outcome under each arm, with its own interval."""
+    means, unit = result.means, "%" * result.design.sample.binary
     columns = [
         (result.design.treatment, [str(arm) for arm in means["arm"]]),
-        ("rows", _cells(means["rows"], "{:,.0f}".format)),
-        *_estimates(means, interval_name(result, of_effects=False)),
+        ("outcomes used", cells(means["rows"])),
+        *_estimates(in_units(result, means), interval_name(result, of_effects=False), unit=unit),
     ]
-    return _table("Mean outcome if every row were in the arm", columns)
+    notes = [
+        "The control's mean is for the rows of all the other arms together. Each effect compares "
+        "an arm with the control among that arm's own rows, so it is no difference of these means."
+    ] * headline.own_populations(result)
+    return TextTable.of(_means_title(result), columns, means, notes=notes)
 
 
-def extra_tables(result: Result) -> list[TextTable]:
-    """The further tables that the run asked for. A ratio's standard error is left out."""
-    tables = []
-    for name, table in result.extras.items():
-        columns = [(result.design.treatment, contrasts(table))]
-        if "subgroup" in table:
-            column = getattr(result.design.subgroups, "name", None) or "subgroup"
-            columns.insert(0, (str(column), [str(group) for group in table["subgroup"]]))
-        labels = len(columns)
-        if "rows" in table:
-            columns.append(("rows", _cells(table["rows"], "{:,.0f}".format)))
-        columns += _estimates(table, interval_name(result), errors=not name.endswith("ratios"))
-        tables.append(_table(EXTRAS.get(name, name), columns, labels))
-    return tables
+def extra_tables(result: Result) -> dict[str, TextTable]:
+    """The further tables that the run asked for."""
+    return {name: _extra_table(result, name) for name in result.extras if name in EXTRAS}
+
+
+def _extra_table(result: Result, name: str) -> TextTable:
+    table, ratio = result.extras[name], name.endswith("ratios")
+    columns = [(result.design.treatment, contrasts(table))]
+    if "subgroup" in table:
+        column = getattr(result.design.subgroups, "name", None) or "subgroup"
+        columns.insert(0, (str(column), [str(group) for group in table["subgroup"]]))
+    labels = len(columns)
+    if "rows" in table:
+        columns.append(("rows", cells(table["rows"])))
+    columns += _estimates(table if ratio else in_units(result, table), interval_name(result), ratio)
+    whom = headline.population(result)
+    title = EXTRAS[name] + f" among {whom}" * (whom != "all rows")
+    title += ", in percentage points" * (result.design.sample.binary and not ratio)
+    notes = _subgroup_test(result) if name == "subgroups" else []
+    if name == "pairs" and headline.own_populations(result):
+        notes.append("Each pair is compared among the rows of the arm that is named first.")
+    return TextTable.of(title, columns, table, labels, notes)
+
+
+def _subgroup_test(result: Result) -> list[str]:
+    test = result.extras.get("subgroup_test")
+    if test is None or (test := test.dropna(subset="p_value")).empty:
+        return []
+    found = [
+        f"p {'< 0.001' if p < 0.001 else f'= {p_value(p)}'} for {name}"
+        for name, p in zip(contrasts(test), test["p_value"], strict=True)
+    ]
+    return [f"Test of the same effect in every subgroup: {listed(found, 8)}."]
+
+
+def shortlist(result: Result) -> dict[str, pd.DataFrame]:
+    """The effects of the `SHORTLIST`, then the chosen estimator's. No formula is there twice."""
+    twins = {"dml": "aipw"}
+    names = [name for name in SHORTLIST if name != twins.get(result.estimator)]
+    return {n: result.comparison[n] for n in (*names, result.estimator) if n in result.comparison}
 
 
 def comparison_table(result: Result, most: int | None = None, intervals: bool = True) -> TextTable:
-    """Every estimator's first `most` effects; with `intervals` only if there are one or two."""
-    names, title = contrasts(result.effects), "All estimators"
+    """The shortlist's first `most` effects; with `intervals` only if there are one or two."""
+    names, title = contrasts(result.effects), "Estimators compared"
     if len(names) > 2:
         names = [str(arm) for arm in result.effects["treatment"]]
-        title += f": each arm vs {result.design.arms[0]}"
-    shown, digits = names[:most], Digits(result.effects)
+        title += f", each arm vs {result.design.arms[0]}"
+    shown, compared = names[:most], shortlist(result)
     intervals = intervals and len(names) <= 2
     rows = []
-    for name, table in result.comparison.items():
+    for name, table in compared.items():
         row = [short_name(name)]
-        for estimate, low, high in table[["estimate", "ci_low", "ci_high"]].to_numpy(float)[:most]:
-            defined = math.isfinite(estimate)
-            row.append(digits(estimate) if defined else "undefined")
-            row += [digits.interval(low, high) if defined else ""] * intervals
+        for effect in measured(in_units(result, table))[:most]:
+            row.append(str(effect))
+            row += [effect.interval if math.isfinite(effect.value) else ""] * intervals
         rows.append(row)
     header = ["estimator"]
     for name in shown:
         header += [name, *[interval_name(result)] * intervals]
     if "true_effect" in result.effects:
-        truths = _cells(result.effects["true_effect"].iloc[:most], digits)
+        truths = [row[-1] for row in effects_table(result).rows[:most]]
         rows.append(["truth", *(cell for truth in truths for cell in [truth, *[""] * intervals])])
-    notes = estimator_notes(result)
+    notes = _estimator_notes(result, list(compared))
     if len(shown) < len(names):
         notes.append(f"Not shown: {counted(len(names) - len(shown), 'more arm')}.")
-    marked = list(result.comparison).index(result.estimator)
-    return TextTable(title, header, rows, marked=marked, notes=notes)
+    marked = list(compared).index(result.estimator)
+    data = stacked(result.comparison, "estimator")
+    return TextTable(_titled(result, title), header, rows, data, marked=marked, notes=notes)
 
 
-def estimator_notes(result: Result) -> list[str]:
-    """Why some estimators have no interval, or no value."""
-    notes = []
-    if "dr" in result.comparison:
+def stacked(tables: dict[str, pd.DataFrame], column: str) -> pd.DataFrame:
+    """Tables below one another, after a `column` of their names."""
+    frame = pd.concat(tables, names=[column])
+    return frame.reset_index(level=0).reset_index(drop=True)
+
+
+def _estimator_notes(result: Result, names: list[str]) -> list[str]:
+    """What the names stand for, and why some have no interval, or no value."""
+    notes = [f"ipw: inverse propensity weights; aipw: augmented; rcl: {RCL}."]
+    if result.estimator == "dr":
         notes.append("dr is direct regression, not doubly robust, and has no valid interval.")
-    notes += [
-        f"{name} is dr plus a small part of the correction: no interval."
-        for name in result.comparison
-        if "published" in name
-    ]
+    if "published" in result.estimator:
+        notes.append(f"{result.estimator} is dr plus a small part of the correction: no interval.")
     sharing: dict[str, list[str]] = {}
-    for name, reason in result.undefined.items():
-        sharing.setdefault(reason, []).append(name)
-    for reason, names in sharing.items():
-        subject = names[0] if len(names) == 1 else f"Each of {', '.join(names)}"
+    for name in filter(result.undefined.__contains__, names):
+        sharing.setdefault(result.undefined[name], []).append(name)
+    for reason, alike in sharing.items():
+        subject = alike[0] if len(alike) == 1 else f"Each of {', '.join(alike)}"
         notes.append(f"{subject} is undefined: {reason.rstrip('.')}.")
     return notes
 
@@ -154,14 +209,27 @@ def diagnostics_table(result: Result) -> TextTable:
     arms = result.diagnostics.arms
     columns = [
         (result.design.treatment, [str(arm) for arm in arms["arm"]]),
-        ("rows", _cells(arms["rows"], "{:,.0f}".format)),
-        ("effective rows", _cells(arms["effective_rows"], "{:,.0f}".format)),
-        ("largest weight", _cells(arms["largest_weight"], percent)),
-        ("weak overlap", _cells(arms["weak_overlap"], percent)),
-        ("no overlap", _cells(arms["no_overlap"], percent)),
-        ("lowest propensity", _cells(arms["min_propensity"], "{:.2g}".format)),
-        ("outcome R²", _cells(arms["outcome_r2"], "{:z,.2f}".format)),
-        ("propensity R²", _cells(arms["propensity_r2"], "{:z,.2f}".format)),
-        ("calibration error", _cells(arms["calibration_error"], "{:.3f}".format)),
+        ("rows", cells(arms["rows"])),
+        ("effective rows", cells(arms["effective_rows"])),
+        ("largest weight", cells(arms["largest_weight"], percent)),
+        ("weak overlap", cells(arms["weak_overlap"], percent)),
+        ("no overlap", cells(arms["no_overlap"], percent)),
+        ("lowest propensity", cells(arms["min_propensity"], "{:.2g}".format)),
+        ("outcome R²", cells(arms["outcome_r2"], "{:z,.2f}".format)),
+        ("propensity R²", cells(arms["propensity_r2"], "{:z,.2f}".format)),
+        ("calibration error", cells(arms["calibration_error"], "{:.3f}".format)),
     ]
-    return _table("", columns)
+    return TextTable.of("Weights, overlap and fit in each arm", columns, arms)
+
+
+def parts_table(result: Result) -> TextTable:
+    """Each part of a blended model. Any other model has no rows here."""
+    parts = result.parts
+    columns = [
+        ("predicts", list(parts["predicts"])),
+        ("part", list(parts["part"])),
+        ("share", cells(parts["share"], "{:.0%}".format)),
+        ("R²", cells(parts["r2"], "{:z,.2f}".format)),
+    ]
+    notes = ["Shares and R² come from out-of-fold predictions."]
+    return TextTable.of("The parts of the blended model", columns, parts, 2, notes)

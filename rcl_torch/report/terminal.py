@@ -10,11 +10,11 @@ from rich.segment import Segments
 from rich.table import Table
 from rich.text import Text
 
-from rcl_torch.report import prose, tables
+from rcl_torch.report import headline, prose, tables
+from rcl_torch.report.grid import TextTable
 from rcl_torch.report.result import Result
-from rcl_torch.report.tables import TextTable
+from rcl_torch.report.sensitivity import robustness_sentence
 from rcl_torch.report.wording import describe, visible
-from rcl_torch.text import counted
 
 MOST_NAMES = 60
 MOST_EXTRA_ROWS = 24
@@ -23,34 +23,45 @@ LABEL_WIDTH = 22
 """A label up to this long is never folded to make room."""
 
 SPELT = str.maketrans(
-    {"π": "pi", "−": "-", "–": "-", "≤": "<=", "≥": ">=", "×": "x", "²": "^2", "…": "..."}
+    {
+        "π": "pi",
+        "−": "-",
+        "–": "-",
+        "≤": "<=",
+        "≥": ">=",
+        "×": "x",
+        "²": "^2",
+        "…": "...",
+        "∞": "inf",
+    }
 )
 
 
 def show(result: Result, console: Console | None = None) -> None:
     """Print the summary, to standard output unless a `console` is given."""
     out = _Printer(console or Console())
-    out.line(prose.title(result), "bold")
-    out.pairs(list(prose.facts(result, MOST_NAMES).items()), "dim")
+    out.line(headline.title(result), "bold")
+    out.pairs(list((prose.facts(result, MOST_NAMES) | prose.blends(result)).items()), "dim")
     for alarm in result.alarms:
         out.panel("DO NOT ACT ON THIS ESTIMATE", alarm, "red")
     note = result.design.control_note
     if note:
         out.panel("Check the control", note, "yellow")
 
+    effects = tables.effects_table(result)
     out.line()
-    out.line(f"Average effect on {prose.quantity(result)}", "bold")
+    out.line(effects.title, "bold")
     out.line(f"by {result.estimator}: {describe(result.estimator)}")
-    out.table(tables.effects_table(result), style="bold")
-    for table in tables.extra_tables(result):
-        out.line()
-        out.line(table.title, "bold")
-        out.table(table, most=MOST_EXTRA_ROWS)
-
-    comparison = _comparison(result, out.console.width)
+    out.table(effects, style="bold")
     out.line()
-    out.line(comparison.title, "bold")
-    out.table(comparison)
+    out.line(" ".join(filter(None, [headline.finding(result), robustness_sentence(result)])))
+    if note := prose.covariates_note(result):
+        out.panel("Check the covariates", note, "yellow")
+    if result.alarms or len(effects.rows) > 1:  # otherwise the finding has said it
+        out.titled(tables.lift_table(result).head(MOST_EXTRA_ROWS))
+    for table in tables.extra_tables(result).values():
+        out.titled(table.head(MOST_EXTRA_ROWS))
+    out.titled(_comparison(result, out.console.width))
 
     if warnings := prose.lesser_warnings(result):
         out.line()
@@ -122,10 +133,15 @@ class _Printer:
             grid.add_row(self.text(name), self.text(words))
         self.console.print(grid)
 
-    def table(self, table: TextTable, style: str = "", most: int | None = None) -> None:
+    def titled(self, table: TextTable) -> None:
+        self.line()
+        self.line(table.title, "bold")
+        self.table(table)
+
+    def table(self, table: TextTable, style: str = "") -> None:
         """Fold the headings and labels to fit; run past the edge rather than cut a number."""
         header = [self.text(cell) for cell in table.header]
-        rows = [[self.text(cell) for cell in row] for row in table.rows[:most]]
+        rows = [[self.text(cell) for cell in row] for row in table.rows]
         widths, width = _widths(table)
         wanted = [max(cell.cell_len for cell in cells) for cells in zip(header, *rows, strict=True)]
         for i in sorted(range(len(header)), key=lambda i: wanted[i] - widths[i]):
@@ -138,8 +154,6 @@ class _Printer:
         for i, row in enumerate(rows):
             grid.add_row(*row, style="bold" if i == table.marked else style)
         self._print_uncut(grid, width)
-        if len(rows) < len(table.rows):
-            self.line(f"Not shown: {counted(len(table.rows) - len(rows), 'more row')}.", "dim")
         for note in table.notes:
             self.line(note, "dim")
 

@@ -1,17 +1,16 @@
-"""Numbers and names as the terminal, the plots and the page all write them."""
+"""Names as the terminal, the plots and the page all write them."""
 
-import math
 import re
-
-import numpy as np
-import pandas as pd
+from collections.abc import Sequence
 
 from rcl_torch.report.result import Result
 
+RCL = "Robust Causal Learning"
 BASELINES = {
     "unadjusted": "difference in means, no adjustment",
     "dr": "direct regression, not doubly robust",
-    "ipw": "inverse propensity weighting",
+    "ipw": "inverse propensity weighting, not normalised",
+    "ipw_normalised": "normalised inverse propensity weighting",
     "aipw": "augmented inverse propensity weighting",
     "dml": "double machine learning",
     "dml_trim": "double machine learning, propensities clipped",
@@ -21,8 +20,8 @@ BASELINES = {
 def describe(estimator: str) -> str:
     """What an estimator's name stands for.
 
-    >>> describe("rcl_4_2_stratified_resampled")
-    'RCL(4,2), within propensity strata, resampled'
+    >>> describe("rcl_4_2_stratified_balanced")
+    'Robust Causal Learning, RCL(4,2), within propensity strata, with balanced weights'
     """
     if not estimator.startswith("rcl"):
         return BASELINES.get(estimator, estimator)
@@ -30,10 +29,16 @@ def describe(estimator: str) -> str:
     flags = {
         "stratified": "within propensity strata",
         "published": "as in the authors' code",
+        "balanced": "with balanced weights",
         "resampled": "resampled",
     }
     name = "RCL({},{})".format(*(order.groups() if order else (2, 1)))
-    return ", ".join([name, *(words for flag, words in flags.items() if flag in estimator)])
+    return ", ".join([RCL, name, *(words for flag, words in flags.items() if flag in estimator)])
+
+
+def is_pooled_rcl(estimator: str) -> bool:
+    """Whether the weights are the paper's, which leave part of each gap to the outcome model."""
+    return estimator.startswith("rcl") and not re.search("stratified|balanced", estimator)
 
 
 def short_name(estimator: str) -> str:
@@ -57,33 +62,15 @@ def interval_name(result: Result, of_effects: bool = True) -> str:
     return f"{100 * result.level:.10g}% {joint}interval"
 
 
-class Digits:
-    """Writes numbers to the place of the second digit of the best standard error in `table`.
+def capital(words: str) -> str:
+    """Our own words at the start of a sentence; unlike `str.capitalize`, it lowers nothing."""
+    return words[:1].upper() + words[1:]
 
-    >>> def digits(error):
-    ...     return Digits(pd.DataFrame({"estimate": [error], "std_error": [error]}))
-    >>> digits(0.48)(3.4412), digits(1300)(8123.4), digits(2e-7)(-1.234e-6)
-    ('3.44', '8,123', '-1.23e-06')
+
+def joined(items: Sequence[str]) -> str:
+    """Items as in a sentence.
+
+    >>> joined(["a"]), joined(["a", "b", "c"])
+    ('a', 'a, b and c')
     """
-
-    def __init__(self, table: pd.DataFrame) -> None:
-        size = np.abs(table["estimate"].to_numpy(dtype=float))
-        largest = size[np.isfinite(size)].max(initial=0.0)
-        errors = table["std_error"].to_numpy(dtype=float)
-        errors = errors[np.isfinite(errors) & (errors > 1e-12 * largest)]
-        scale = errors.min() if errors.size else largest / 10 or 0.1
-        self.decimals = 1 - math.floor(math.log10(scale))
-
-    def __call__(self, value: float) -> str:
-        if not math.isfinite(value):
-            return "n/a"
-        if -5 < self.decimals <= 6 and abs(value) < 1e10:
-            return f"{value:z,.{max(self.decimals, 0)}f}"
-        if value == 0:
-            return "0"
-        places = math.floor(math.log10(abs(value))) + self.decimals
-        return f"{value:.{min(max(places, 1), 6)}e}"
-
-    def interval(self, low: float, high: float) -> str:
-        """The two ends, or "none"."""
-        return f"{self(low)} to {self(high)}" if math.isfinite(high - low) else "none"
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -24,6 +24,9 @@ from rcl_torch.models.crossfit import OutOfFold, cross_fit
 from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Progress, Runtime
 from rcl_torch.report import export
+from rcl_torch.report.catalog import all_tables
+from rcl_torch.report.grid import TextTable
+from rcl_torch.report.methods import methods_text
 from rcl_torch.report.result import PARTS, STUDY_FILE, Result
 from rcl_torch.study.analysis import analyse
 from rcl_torch.study.plan import Plan
@@ -54,6 +57,16 @@ class Study(Result):
     def predictions(self) -> pd.DataFrame:
         """Each row's fold, out-of-fold predictions and weight, on the table's own index."""
         return export.predictions_frame(self)
+
+    @property
+    def tables(self) -> dict[str, TextTable]:
+        """The report's tables by name. Each has `to_markdown()`, `to_latex()` and its `data`."""
+        return all_tables(self)
+
+    @property
+    def methods(self) -> str:
+        """A paragraph that says how this study was done, and its references."""
+        return methods_text(self)
 
     def with_estimator(self, estimator: Any, **inference: Any) -> Study:
         """The study under another estimator, from the same predictions and without training.
@@ -114,7 +127,7 @@ class Study(Result):
         return Study(**fields)
 
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
-        """Write report.html, effects.csv, predictions.csv, study.rcl and results.json."""
+        """Write report.html, effects.csv, predictions.csv, study.rcl, results.json and tables/."""
         return export.write_outputs(self, folder, overwrite, {STUDY_FILE: self.save})
 
     def plot_effects(self) -> Figure:

@@ -37,7 +37,7 @@ def make_result(
 ):
     """A study whose effects are `scale` × 1.2345, 2.469, … with standard errors of 0.2 × `scale`.
 
-    The first three rows lack the outcome, a column is constant, and ipw is undefined.
+    The first three rows lack the outcome, a column is constant, and normalised ipw is undefined.
     """
     rng, n = np.random.default_rng(0), len(arms)
     treatment, outcome, *covariates = names
@@ -55,12 +55,12 @@ def make_result(
     g, pi, used = g[3:, order], pi[3:, order], np.arange(rows - 3)
     weights = np.eye(n)[design.sample.treatment] / pi
     diagnostics = diagnose(design, used, g, pi, weights)
-    estimates, error = scale * 1.2345 * np.arange(1, n), scale * 0.2
+    estimates, error = scale * 1.2345 * np.arange(1, n), abs(scale) * 0.2
     comparison = {
         "unadjusted": effects_frame(design.arms, estimates + scale, error),
         "dr": effects_frame(design.arms, estimates * 0.9, np.nan),
-        "ipw": effects_frame(design.arms, estimates * np.nan, np.nan),
-        "dml": effects_frame(design.arms, estimates * 1.1, 2 * error),
+        "ipw_normalised": effects_frame(design.arms, estimates * np.nan, np.nan),
+        "aipw": effects_frame(design.arms, estimates * 1.1, 2 * error),
         "rcl_2_1": effects_frame(design.arms, estimates, error),
         "rcl_2_2_published": effects_frame(design.arms, estimates * 0.91, np.nan),
     }
@@ -79,7 +79,7 @@ def make_result(
         means=means.assign(rows=np.bincount(design.sample.treatment)),
         effects=comparison["rcl_2_1"],
         comparison=comparison,
-        undefined={"ipw": "A row has π = 0 for its own arm."},
+        undefined={"ipw_normalised": "A row has π = 0 for its own arm."},
         extras={},
         diagnostics=diagnostics,
         alarms=diagnostics.alarms,

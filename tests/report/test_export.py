@@ -9,7 +9,15 @@ import pytest
 
 from rcl_torch.errors import InputError, OutputExistsError
 from rcl_torch.report import page
-from rcl_torch.report.export import FILES, predictions_frame, results_json, write_csv, write_outputs
+from rcl_torch.report.export import (
+    FILES,
+    TABLE_FILES,
+    check_free,
+    predictions_frame,
+    results_json,
+    write_csv,
+    write_outputs,
+)
 from tests.report.cases import HOSTILE, make_result
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -31,7 +39,10 @@ def other():
 
 
 def contents(folder):
-    return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
+    return {
+        path.relative_to(folder).as_posix(): path.is_file() and path.read_bytes()
+        for path in folder.rglob("*")
+    }
 
 
 def cells(path):
@@ -79,7 +90,10 @@ def test_results_are_strict_json_with_the_labels_own_types(arms):
     assert repr([effect["control"], effect["treatment"]]) == repr(result.design.arms)
     assert (found["format"], effect["estimate"]) == (1, 1.2345)
     assert found["comparison"]["dr"][0]["ci_low"] is None
-    assert found["comparison"]["ipw"][0]["estimate"] is None and "ipw" in found["undefined"]
+    assert (
+        found["comparison"]["ipw_normalised"][0]["estimate"] is None
+        and "ipw_normalised" in found["undefined"]
+    )
     assert found["rows_left_out"] == {"missing outcome": 3} and found["warnings"] == result.warnings
     assert found["settings"] == {"path": "a", "limit": None, "seed": 3, "shares": [1, 2]}
 
@@ -88,7 +102,15 @@ def test_the_docs_name_every_key_and_column_that_is_written(result):
     docs = (Path(__file__).parents[2] / "docs/report.md").read_text(encoding="utf-8")
     found = results_json(result)
     tables = [found["diagnostics"][name][0] for name in ("arms", "balance", "calibration")]
-    for keys in [found, found["diagnostics"], found["effects"][0], *tables, FILES]:
+    for keys in [
+        found,
+        found["diagnostics"],
+        found["effects"][0],
+        *tables,
+        FILES,
+        found["baseline"][0],
+        TABLE_FILES,
+    ]:
         assert [key for key in keys if f"`{key}`" not in docs] == []
 
 
@@ -114,7 +136,9 @@ def test_negative_numbers_and_harmless_text_are_written_as_they_are(tmp_path):
 def test_a_run_writes_its_files_and_nothing_else(result, tmp_path):
     folder = tmp_path / "new" / "out"
     paths = write_outputs(result, str(folder), extra=saying("saved"))
-    assert {path.name for path in paths} == set(contents(folder)) == {*FILES, "study.bin"}
+    written = {path.relative_to(folder).as_posix() for path in paths}
+    assert written == set(contents(folder)) - {"tables"}
+    assert written - set(TABLE_FILES.values()) == {*FILES, "study.bin"}
     assert json.loads(paths[-1].read_text()) == results_json(result)
     pd.testing.assert_frame_equal(pd.read_csv(folder / "effects.csv"), result.effects)
     assert pd.read_csv(folder / "predictions.csv")["row"].tolist() == list(range(3, 60))
@@ -129,6 +153,25 @@ def test_any_earlier_file_stops_the_run_unless_it_may_be_overwritten(name, resul
     assert contents(tmp_path) == {name: b"mine", "notes.txt": b"mine"}
     write_outputs(result, tmp_path, overwrite=True, extra=saying("saved"))
     assert [key for key, value in contents(tmp_path).items() if value == b"mine"] == ["notes.txt"]
+
+
+def test_tables_are_written_unrounded_and_none_is_left_from_an_earlier_run(result, tmp_path):
+    write_outputs(replace(result, extras={"pairs": result.effects}), tmp_path)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "tables/pairs.csv"), result.effects)
+    (tmp_path / "tables/mine.csv").touch()
+    write_outputs(result, tmp_path, overwrite=True)
+    assert not (tmp_path / "tables/pairs.csv").exists() and (tmp_path / "tables/mine.csv").exists()
+    compared = pd.read_csv(tmp_path / "tables/comparison.csv", index_col="estimator")
+    assert list(compared.index) == list(result.comparison)
+    assert compared.estimate["rcl_2_1"] == 1.2345
+    with pytest.raises(OutputExistsError, match=r"means\.csv"):
+        check_free(tmp_path, ["tables/means.csv"], overwrite=False)
+
+
+def test_a_label_in_a_table_file_opens_as_no_formula(tmp_path):
+    write_outputs(make_result(["=a", "@b"], rows=60, names=["t", "y", "+x"]), tmp_path)
+    found = {cell for path in tmp_path.glob("tables/*") for row in cells(path) for cell in row}
+    assert {"'=a", "'@b", "'+x"} <= found and not found & {"=a", "@b", "+x"}
 
 
 def test_a_run_that_finishes_first_is_not_overwritten(result, tmp_path):
@@ -150,7 +193,7 @@ def test_an_interrupt_while_writing_leaves_the_earlier_run(result, other, tmp_pa
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("moves", range(1, 10))
+@pytest.mark.parametrize("moves", [1, 2, 5, 11, 12, 13, 16, 22, 23])
 def test_an_interrupt_after_any_move_restores_the_earlier_run(
     moves, result, other, tmp_path, monkeypatch
 ):

@@ -52,7 +52,7 @@ def hostile():
 def test_the_page_holds_the_finding_assumptions_warnings_and_every_chart(result, html):
     page = Page(html)
     expected = ["raises pressure by an estimated 1.23", "No hidden confounding", "site (constant)"]
-    for words in [*expected, *result.warnings, result.undefined["ipw"], "not doubly robust"]:
+    for words in [*expected, *result.warnings, result.undefined["ipw_normalised"], "Robust Causal"]:
         assert words in page.text
     assert len(page.images) == 6
     assert "Do not act" not in page.text and "nan" not in page.text.split()
@@ -92,7 +92,10 @@ def test_an_alarm_comes_before_the_estimate_in_a_notebook():
 
 def test_extras_are_shown_under_their_own_headings(result):
     groups = result.effects.assign(subgroup="north", rows=1234)
-    extras = {"subgroups": groups, "risk_ratios": effects_frame(result.design.arms, [7.77], 0.1)}
+    extras = {
+        "subgroups": groups,
+        "risk_ratios": effects_frame(result.design.arms, [7.77], 0.1).assign(std_error=0.1 / 7.77),
+    }
     text = Page(render_summary(replace(result, extras=extras))).text
     for words in ["Effects by subgroup", "north", "1,234", "Risk ratios", "7.57 to 7.97"]:
         assert words in text
@@ -111,22 +114,24 @@ def points(axes):
 
 
 def test_the_forest_plot_draws_each_estimate_in_its_row_and_no_interval_for_dr(result):
+    result = replace(result, estimator="dr", effects=result.comparison["dr"])
     (axes,) = plots.plot_effects(result).axes
     bars = {line.get_ydata()[0]: line for line in axes.lines[1:] if len(line.get_xdata()) == 2}
-    for y, (name, table) in enumerate(result.comparison.items()):
+    for y, name in enumerate(["unadjusted", "ipw_normalised", "aipw", "rcl_2_1", "dr"]):
+        table = result.comparison[name]
         assert axes.get_yticklabels()[y].get_text().startswith(name)
-        assert (y in points(axes)) == (name != "ipw")
-        assert (y in bars) == (name in ("unadjusted", "dml", "rcl_2_1"))
+        assert (y in points(axes)) == (name != "ipw_normalised")
+        assert (y in bars) == (name in ("unadjusted", "aipw", "rcl_2_1"))
         if y in bars:
             assert points(axes)[y].get_xdata()[0] == table["estimate"][0]
             assert list(bars[y].get_xdata()) == [table["ci_low"][0], table["ci_high"][0]]
 
 
 def test_a_wild_baseline_is_written_out_rather_than_flattening_the_forest(result):
-    wild = result.comparison | {"ipw": effects_frame(result.design.arms, [5e4], 1e4)}
+    wild = result.comparison | {"ipw_normalised": effects_frame(result.design.arms, [5e4], 1e4)}
     (axes,) = plots.plot_effects(replace(result, comparison=wild)).axes
     assert np.ptp(axes.get_xlim()) < 5
-    assert [text.get_text() for text in axes.texts] == ["50,000.00 (off the scale)"]
+    assert [text.get_text() for text in axes.texts] == ["50,000 (off the scale)"]
 
 
 def test_the_balance_plot_puts_the_confounder_first(result):

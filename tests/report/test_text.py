@@ -10,7 +10,7 @@ import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
-from rcl_torch.report.prose import finding
+from rcl_torch.report.headline import finding
 from rcl_torch.report.terminal import as_text, show
 from tests.report.cases import HOSTILE, effects_frame, make_result
 
@@ -48,10 +48,10 @@ def test_the_summary_gives_the_estimate_and_all_that_was_left_out(result, capsys
 
 
 def test_dr_is_direct_regression_without_an_interval_and_a_broken_baseline_says_why(result):
-    text = as_text(result)
+    text = as_text(replace(result, estimator="dr", effects=result.comparison["dr"]))
     assert numbers(row(text, "dr (direct regression)")) == [1.11]
     assert "not doubly robust" in text and "nan" not in text
-    assert "undefined" in row(text, "ipw") and result.undefined["ipw"] in text
+    assert "undefined" in row(text, "ipw") and "is undefined: A row has π = 0" in text
 
 
 def test_the_truth_is_shown_where_it_is_known(result):
@@ -107,7 +107,7 @@ def test_whatever_is_too_long_to_show_is_counted():
     many = make_result(range(30), rows=900)
     text = as_text(replace(many, extras={"pairs": many.effects}))
     assert "29 vs 0" in text and "Not shown: 5 more rows" in text
-    assert "Not shown: 24 more arms" in text
+    assert "Not shown: 23 more arms" in text
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,238 @@
+"""Who is in a study: the rows that it read and used, and each arm's covariates and outcomes."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rcl_torch.checks.balance import arm_moments
+from rcl_torch.report.grid import TextTable
+from rcl_torch.report.headline import event
+from rcl_torch.report.result import Result
+from rcl_torch.report.rounding import rounded
+from rcl_torch.report.tables import cells
+from rcl_torch.tables.design import Design
+from rcl_torch.text import counted, percent
+
+BASELINE = [
+    "covariate",
+    "level",
+    "kind",
+    "arm",
+    "count",
+    "missing",
+    "mean",
+    "sd",
+    "before",
+    "after",
+]
+_FIRST_LOOK = 1000
+"""Rows that are enough to show, of most columns, that they hold more than 0 and 1."""
+
+
+def trimmed_rows(result: Result) -> int:
+    """How many rows get no weight because a propensity is below the estimand's `trim`."""
+    trim = result.estimand.trim
+    return int((result.propensity < trim).any(axis=1).sum()) if trim else 0
+
+
+def flow_table(result: Result) -> TextTable:
+    """From the rows that were read to those that were used, with the reason for each loss."""
+    design, sample, used = result.design, result.design.sample, result.rows
+    lost = {f"left out: {why}": count for why, count in design.rows_left_out.items()}
+    lost["kept for training alone"] = len(design.index) - len(used)
+    within = {
+        "without an outcome, adjusted for": int(outcomes_by_arm(result)["missing"].sum()),
+        "trimmed for a low propensity": trimmed_rows(result),
+        "with a sample weight of 0": 0
+        if sample.weights is None
+        else int((sample.weights[used] == 0).sum()),
+    }
+    steps = [
+        ("read", design.rows_read),
+        *((step, count) for step, count in lost.items() if count),
+        ("used", len(used)),
+        *((f"of those, {step}", count) for step, count in within.items() if count),
+    ]
+    data = pd.DataFrame(steps, columns=["step", "rows"])
+    notes = [f"Rows are counted by the column {design.frequencies}."] * bool(design.frequencies)
+    columns = [("rows", list(data["step"])), ("count", cells(data["rows"]))]
+    return TextTable.of("Rows read and used", columns, data, notes=notes)
+
+
+def outcomes_by_arm(result: Result) -> pd.DataFrame:
+    """Plain counts of the rows used: arm, rows, missing outcomes, and events if it is yes/no."""
+    sample, n = result.design.sample, len(result.design.arms)
+    arm = sample.treatment[result.rows]
+    missing = [] if sample.observed is None else arm[~sample.observed[result.rows]]
+    counts = {"rows": arm, "missing": np.asarray(missing, dtype=np.int64)}
+    if sample.binary:
+        counts["events"] = arm[sample.outcome[result.rows] == 1]
+    columns = {name: np.bincount(members, minlength=n) for name, members in counts.items()}
+    return pd.DataFrame({"arm": result.design.arms, **columns})
+
+
+def outcomes_table(result: Result) -> TextTable:
+    """`outcomes_by_arm` in words. Events are a share of the rows that have an outcome."""
+    data = outcomes_by_arm(result)
+    rows, missing = data["rows"], data["missing"]
+    columns = [
+        (result.design.treatment, [str(arm) for arm in data["arm"]]),
+        ("rows", cells(rows)),
+        ("outcome missing", list(map(_count, missing, missing / rows))),
+    ]
+    notes = []
+    if "events" in data:
+        columns.append(
+            ("events", list(map(_count, data["events"], data["events"] / (rows - missing))))
+        )
+        notes.append(
+            f"An event is a row in which {event(result)}; its share is of the rows with an outcome."
+        )
+    return TextTable.of("The arms as observed", columns, data, notes=notes)
+
+
+class _Line(NamedTuple):
+    """A line of the baseline table, and the column of the encoded table that it describes."""
+
+    covariate: str
+    level: Any
+    kind: str
+    column: int
+    offset: float = 0.0
+    indicator: int | None = None
+
+
+def _lines(design: Design) -> Iterator[_Line]:
+    """The user's own columns and levels. Ranks and seasons are for the models alone."""
+    for coding, place in zip(design.encoder.codings, design.encoder.slices, strict=True):
+        name, first = coding.name, place.start
+        indicator = place.stop - 1 if coding.indicator else None
+        if coding.counts:
+            yield _Line(name, counted(len(coding.levels), "level"), "many levels", first)
+        elif coding.kind == "category":
+            shown = coding.levels[1:] if len(coding.levels) == 2 else coding.levels
+            for column, level in enumerate(shown, first):
+                yield _Line(name, level, "share", column, indicator=indicator)
+        else:
+            flag = (
+                coding.kind != "date" and not coding.offset and _is_flag(design.sample.x[:, first])
+            )
+            kind = "share" if flag else coding.kind
+            level = "yes" if coding.kind == "yes/no" else 1 if flag else None
+            yield _Line(name, level, kind, first, coding.offset, indicator)
+        if indicator is not None:
+            yield _Line(name, None, "missing", indicator)
+
+
+def _is_flag(values: np.ndarray) -> bool:
+    parts = values[:_FIRST_LOOK], values
+    return all(((part == 0) | (part == 1) | np.isnan(part)).all() for part in parts)
+
+
+def baseline_frame(result: Result) -> pd.DataFrame:
+    """One row for each line and arm, with the columns `BASELINE`; docs/report.md defines them."""
+    design, sample, n = result.design, result.design.sample, len(result.design.arms)
+    if not design.encoder.codings:
+        return pd.DataFrame(columns=BASELINE)
+    ones = np.ones(len(result.rows))
+    weights = ones if sample.weights is None else sample.weights[result.rows]
+    _, centred, variance, shift = arm_moments(sample, result.rows, weights, ones)
+    weighted, plain = np.split(centred + shift, 2)
+    sizes = np.bincount(sample.treatment[result.rows], minlength=n)
+    gaps = result.diagnostics.balance[["before", "after"]].to_numpy(float).reshape(n - 1, -1, 2)
+    gaps = np.concatenate([np.full_like(gaps[:1], np.nan), gaps])
+    none, records = np.full(n, np.nan), []
+    for line in _lines(design):
+        j, mark = line.column, line.indicator
+        missing = np.zeros(n) if mark is None else np.rint(sizes * plain[:, mark])
+        present, mean, count, sd = sizes - missing, weighted[:, j] + line.offset, none, none
+        if line.kind == "many levels":
+            missing, mean = _missing_levels(result, line), none
+        elif line.kind in ("share", "missing"):
+            # A column for one level of several is 0, not NaN, where the covariate is missing.
+            filled = mark is not None and not np.isnan(sample.x[sample.x[:, mark].argmax(), j])
+            count = np.rint(np.nan_to_num(plain[:, j]) * (sizes if filled else present))
+            mean = mean / _positive(1 - weighted[:, mark]) if filled else mean
+        else:
+            sd = np.sqrt(variance[:, j] * present / _positive(present - 1))
+        before, after = (none, none) if line.kind == "many levels" else gaps[:, j].T
+        values = zip(design.arms, count, missing, mean, sd, before, after, strict=True)
+        records += [(*line[:3], *own) for own in values]
+    frame = pd.DataFrame(records, columns=BASELINE)
+    levels = pd.Series([record[1] for record in records], dtype=object)
+    return frame.assign(level=levels).astype({"count": "Int64", "missing": "int64"})
+
+
+def _positive(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 1e-9, values, np.nan)
+
+
+def _missing_levels(result: Result, line: _Line) -> np.ndarray:
+    """The rows of each arm that lack a category of many levels: they form its last group."""
+    design, sample = result.design, result.design.sample
+    coding = design.encoder.codings[design.encoder.covariates.index(line.covariate)]
+    assert sample.groups is not None
+    lacking = sample.groups[result.rows, design.grouped.index(coding.name)] == len(coding.levels)
+    return np.bincount(sample.treatment[result.rows], lacking, len(design.arms))
+
+
+def baseline_table(result: Result, most_arms: int | None = None) -> TextTable:
+    """Each arm's covariates, and how far they are from the control's before and after weighting."""
+    design, n = result.design, len(result.design.arms)
+    frame = baseline_frame(result)
+    shown, records = design.arms[:most_arms], frame.to_dict("records")
+    rows = [["rows", *cells(outcomes_by_arm(result)["rows"][: len(shown)]), "", ""]]
+    for start in range(0, len(records), n):
+        arms = records[start : start + n]
+        gaps = [_largest([arm[when] for arm in arms]) for when in ("before", "after")]
+        error = float(np.fmax.reduce([arm["sd"] for arm in arms])) / 10
+        rows.append([_label(arms[0]), *(_summary(arm, error) for arm in arms[: len(shown)]), *gaps])
+    largest = "the largest of any arm's" if n > 2 else f"that of {design.arms[1]}"
+    notes = [
+        "Cells are mean (standard deviation) or count (share), among the rows that have a value. "
+        f"The standardised difference is {largest} from {design.arms[0]}, in standard deviations, "
+        f"before and after the weights of {result.estimator}."
+    ]
+    if design.sample.weights is not None:
+        notes.append("Means and shares use the sample weights; counts do not.")
+    if result.estimand.trim:
+        notes.append("The trimmed rows are included, except after weighting.")
+    if len(shown) < n:
+        notes.append(f"Not shown: {counted(n - len(shown), 'more arm')}.")
+    header = ["covariate", *map(str, shown), "std. diff. before", "std. diff. after"]
+    return TextTable(f"Baseline covariates by {design.treatment}", header, rows, frame, notes=notes)
+
+
+def _label(line: dict[Any, Any]) -> str:
+    name, level, kind = line["covariate"], line["level"], line["kind"]
+    if kind in ("missing", "many levels"):
+        return f"{name}: {level or 'missing'}"
+    return name if level is None else f"{name} = {level}"
+
+
+def _summary(line: dict[Any, Any], error: float) -> str:
+    kind, mean, sd = line["kind"], line["mean"], line["sd"]
+    if kind == "many levels":
+        return f"{line['missing']:,} missing"
+    if not math.isfinite(mean):
+        return "n/a"
+    if kind in ("share", "missing"):
+        return _count(line["count"], mean)
+    if kind == "date":
+        day = np.datetime64(math.floor(mean), "D")
+        return f"{day} ({sd:,.0f} days)" if math.isfinite(sd) else str(day)
+    return f"{rounded(mean, error)} ({rounded(sd, error) if math.isfinite(sd) else 'n/a'})"
+
+
+def _count(count: int, share: float) -> str:
+    if not count:
+        return "0"
+    return f"{count:,} ({f'{share:.1%}' if 0.001 <= share <= 0.999 else percent(share)})"
+
+
+def _largest(gaps: list[float]) -> str:
+    known = [gap for gap in gaps if math.isfinite(gap)]
+    return f"{max(known, key=abs):z.2f}" if known else "n/a"
