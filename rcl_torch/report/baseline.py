@@ -13,6 +13,7 @@ from rcl_torch.report.headline import event
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import rounded
 from rcl_torch.report.tables import cells
+from rcl_torch.report.wording import arm_name
 from rcl_torch.tables.design import Design
 from rcl_torch.text import counted, percent
 
@@ -190,11 +191,11 @@ def baseline_table(result: Result, most_arms: int | None = None) -> TextTable:
         gaps = [_largest([arm[when] for arm in arms]) for when in ("before", "after")]
         error = float(np.fmax.reduce([arm["sd"] for arm in arms])) / 10
         rows.append([_label(arms[0]), *(_summary(arm, error) for arm in arms[: len(shown)]), *gaps])
-    largest = "the largest of any arm's" if n > 2 else f"that of {design.arms[1]}"
+    largest = "the largest of any arm's" if n > 2 else f"that of {arm_name(result, 1)}"
     notes = [
         "Cells are mean (standard deviation) or count (share), among the rows that have a value. "
-        f"The standardised difference is {largest} from {design.arms[0]}, in standard deviations, "
-        f"before and after the weights of {result.estimator}."
+        f"The standardised difference is {largest} from {arm_name(result, 0)}, in standard "
+        f"deviations, before and after the weights of {result.estimator}."
     ]
     if design.sample.weights is not None:
         notes.append("Means and shares use the sample weights; counts do not.")
@@ -202,7 +203,12 @@ def baseline_table(result: Result, most_arms: int | None = None) -> TextTable:
         notes.append("The trimmed rows are included, except after weighting.")
     if len(shown) < n:
         notes.append(f"Not shown: {counted(n - len(shown), 'more arm')}.")
-    header = ["covariate", *map(str, shown), "std. diff. before", "std. diff. after"]
+    header = [
+        "covariate",
+        *(arm_name(result, i) for i in range(len(shown))),
+        "std. diff. before",
+        "std. diff. after",
+    ]
     return TextTable(f"Baseline covariates by {design.treatment}", header, rows, frame, notes=notes)
 
 

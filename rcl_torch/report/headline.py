@@ -6,7 +6,7 @@ import numpy as np
 
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import Measured, in_percent, in_units, measured
-from rcl_torch.report.wording import capital, interval_name
+from rcl_torch.report.wording import arm_name, capital, interval_name
 
 
 def title(result: Result) -> str:
@@ -114,7 +114,8 @@ def _one_effect(result: Result, effect: Measured) -> str:
 
 
 def _both_means(result: Result) -> str:
-    (control, arm), ((treated, untreated),) = result.design.arms, arm_means(result)
+    ((treated, untreated),) = arm_means(result)
+    control, arm = arm_name(result, 0), arm_name(result, 1)
     what = "probability" if result.design.sample.binary else "mean"
     text = f"The {what} would be {treated} under {arm} and {untreated} under {control}"
     for lift in lifts(result):

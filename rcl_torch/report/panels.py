@@ -18,7 +18,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import Measured, in_units
 from rcl_torch.report.tables import shortlist
-from rcl_torch.report.wording import interval_name, short_name, visible
+from rcl_torch.report.wording import arm_name, interval_name, short_name, visible
 
 BLUE, ORANGE, GREY, GREEN = "#1f5fa8", "#d97a1e", "#69727d", "#17805a"
 MOST_PANELS = 8
@@ -71,10 +71,7 @@ def shorten(text: object, width: int) -> str:
 
 
 def _arm_name(result: Result, arm: int, width: int) -> str:
-    """A bare number says little, so it gets the treatment's name."""
-    label = result.design.arms[arm]
-    named = label if isinstance(label, str) else f"{result.design.treatment} = {label}"
-    return shorten(named, width)
+    return shorten(arm_name(result, arm), width)
 
 
 def _versus(result: Result, arm: int) -> str:

@@ -26,13 +26,15 @@ def rounded(value: float, error: float = math.nan) -> str:
 
     >>> rounded(3.4412, 0.48), rounded(8123.4, 1300), rounded(-1.234e-6, 2e-7), rounded(0.04567)
     ('3.44', '8,123', '-1.23e-06', '0.0457')
+    >>> rounded(27.3, 1e40), rounded(3.14e8, 2e7)
+    ('27', '3.14e+08')
     """
     if not math.isfinite(value):
         return UNDEFINED if math.isnan(value) else "∞" if value > 0 else "-∞"
     if not 1e-12 * abs(value) < error < math.inf:
         error = abs(value) / 10 or 10
     decimals = 1 - math.floor(math.log10(error))
-    if -5 < decimals <= 6 and abs(value) < 1e10:
+    if decimals <= 6 and abs(value) < (1e10 if decimals > -5 else 1e6):
         return f"{value:z,.{max(decimals, 0)}f}"
     if value == 0:
         return "0"

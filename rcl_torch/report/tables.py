@@ -9,7 +9,7 @@ from rcl_torch.report import headline
 from rcl_torch.report.grid import Column, TextTable
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import in_units, measured, p_value
-from rcl_torch.report.wording import RCL, interval_name, short_name
+from rcl_torch.report.wording import RCL, arm_name, interval_name, short_name
 from rcl_torch.text import counted, listed, percent
 
 EXTRAS = {
@@ -74,8 +74,8 @@ def lift_table(result: Result) -> TextTable:
     one = len(treated) == 1
     columns = [
         (design.treatment, contrasts(result.effects)),
-        (f"under {design.arms[1] if one else 'the arm'}", list(map(str, treated))),
-        (f"under {design.arms[0]}", list(map(str, untreated))),
+        (f"under {arm_name(result, 1) if one else 'the arm'}", list(map(str, treated))),
+        (f"under {arm_name(result, 0)}", list(map(str, untreated))),
     ]
     scale = 100 if design.sample.binary else 1
     data = result.effects[["treatment", "control"]].assign(

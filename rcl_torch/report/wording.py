@@ -46,6 +46,12 @@ def short_name(estimator: str) -> str:
     return "dr (direct regression)" if estimator == "dr" else estimator
 
 
+def arm_name(result: Result, arm: int) -> str:
+    """An arm's label. A bare number says little, so it gets the treatment's name."""
+    label = result.design.arms[arm]
+    return label if isinstance(label, str) else f"{result.design.treatment} = {label}"
+
+
 def visible(text: object) -> str:
     r"""`text` with control characters spelt out, so that a label cannot steer a terminal.
 
