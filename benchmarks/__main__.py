@@ -13,6 +13,8 @@ RUNS = {
     "suite": "suite",
     "compare": "compare",
     "plot": "compare",
+    "studies": "studies",
+    "nsw": "studies",
     "scale": "scale",
     "stacking": "speed",
     "head": "speed",
@@ -32,6 +34,9 @@ def main(arguments: list[str] | None = None) -> None:
     add("--draws", type=int, help="the sets to take of each design or suite")
     add("--suites", nargs="+", default=["tuning"], help="tuning, held_out, a design or a folder")
     add("--estimand", choices=["ate", "att"], default="ate", help="for suite")
+    add("--designs", nargs="+", help="for studies; all of them if left out")
+    add("--model", help="for studies and nsw: a model's name, or linear")
+    add("--estimator", help="for studies and nsw")
     add("--records", default="accuracy", help="the name that results are kept under")
     add("--rows", nargs="+", type=int, default=[100_000, 1_000_000], help="for scale")
     add("--threads", type=int, default=os.cpu_count(), help="the most that a method may use")

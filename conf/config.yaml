@@ -32,9 +32,16 @@ split: null # [0.63,0.27,0.1] is one train / validation / test split in place of
 seed: 0
 level: 0.95
 model_error: true # RCL's intervals allow for the outcome model having been fitted
+small_sample: true # intervals allow for few events, rows or clusters
 contrasts: control # or pairs
 simultaneous: false # intervals that hold together
 ratios: null # risk and odds ratios; null gives them for a yes/no outcome
+heterogeneity: null # [age,sex] writes heterogeneity.csv: how the effect changes with those
+
+sensitivity: # any of these writes sensitivity.csv and .png: bounds under a hidden confounder
+  cf_y: null # its share of the outcome's residual variance; null is 0.03
+  cf_d: null # its share of what decides the arm; null is 0.03
+  benchmark: null # [age]: it is as strong as these covariates
 
 limits:
   max_arms: 50

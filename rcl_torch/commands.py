@@ -20,6 +20,7 @@ from rcl_torch.models import learner
 from rcl_torch.models.catalog import TRAINING
 from rcl_torch.report import export, terminal
 from rcl_torch.report.result import STUDY_FILE
+from rcl_torch.study.followup import Followup
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.request import Request, make_request
 from rcl_torch.tables.columns.limits import Limits
@@ -38,12 +39,13 @@ _ROLES = (
     "missing_outcomes",
 )
 _ELSEWHERE = ("data", "limits", "experiment", "output_dir", "overwrite", "logger", "against_cpu")
+_FOLLOWUP = ("sensitivity", "heterogeneity")
 _LOGGERS = {"csv": "CSVLogger", "tensorboard": "TensorBoardLogger"}
 
 
 def run(settings: dict[str, Any], job: tuple[Path, int] | None = None) -> None:
     """Run a study or an experiment. `job` is a sweep's folder and this job's number in it."""
-    options = {key: value for key, value in settings.items() if key not in _ELSEWHERE}
+    options = {key: value for key, value in settings.items() if key not in _ELSEWHERE + _FOLLOWUP}
     refuse_unknown("top-level", options, Plan)
     model = options["model"] = _model(options["model"])
     plan = Plan.of(**options)
@@ -96,8 +98,9 @@ def _logger(name: str, folder: Path) -> Any:
 
 
 def _study(settings: dict[str, Any], plan: Plan, model: Any, folder: Path | None) -> None:
+    followup = Followup.of(settings)
     if folder is not None and not settings["against_cpu"]:
-        _check_folder(folder, settings["overwrite"])
+        _check_folder(folder, settings["overwrite"], followup.files)
     data = settings["data"]
     refuse_unknown("limits", settings["limits"], Limits)
     limits = Limits(**settings["limits"])
@@ -113,6 +116,7 @@ def _study(settings: dict[str, Any], plan: Plan, model: Any, folder: Path | None
         source={"data": data},
         **{role: data[role] for role in _ROLES},
     )
+    followup.check(request)
     del dataset  # a large table need not outlive its encoding
     if settings["against_cpu"]:
         return _against_cpu(request, model)
@@ -126,12 +130,15 @@ def _study(settings: dict[str, Any], plan: Plan, model: Any, folder: Path | None
         if not _is_first_process():
             return
         folder = folder or _new_folder()
-        study.write(folder, settings["overwrite"])
+        extra = {STUDY_FILE: study.save, **followup.writers(study)}
+        export.write_outputs(study, folder, settings["overwrite"], extra)
     console = Console()
     terminal.show(study, console)
     console.print(
         f"\nReport: {folder / 'report.html'}", markup=False, highlight=False, soft_wrap=True
     )
+    if followup.files:
+        console.print(f"Beside it: {', '.join(followup.files)}", highlight=False)
 
 
 def _against_cpu(request: Request, model: Any) -> None:
@@ -170,6 +177,7 @@ def _refuse_unused(settings: dict[str, Any], plan: Plan) -> None:
     changed += [f"data.{key}" for key, value in defaults.items() if data[key] != value]
     changed += ["limits"] * (settings["limits"] != vars(Limits()))
     changed += [key for key in ("overwrite", "logger", "against_cpu") if settings.get(key)]
+    changed += sorted({Path(name).stem for name in Followup.of(settings).files})
     if changed:
         raise InputError(
             f"An experiment does not use {', '.join(changed)}. Its own settings start with "
@@ -192,12 +200,13 @@ def _dataset(data: dict[str, Any], max_memory_gb: float | None = None) -> Datase
     return Dataset(Path(path).name, read_table(path, **options), *columns)
 
 
-def _check_folder(folder: Path, overwrite: bool) -> None:
+def _check_folder(folder: Path, overwrite: bool, more: list[str]) -> None:
     """Refuse now what would otherwise be refused after training."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise InputError(f"{nearest} is not a folder that can be written to. Change output_dir.")
-    export.check_free(folder, [*export.TABLE_FILES.values(), STUDY_FILE, *export.FILES], overwrite)
+    names = [*export.TABLE_FILES.values(), *more, STUDY_FILE, *export.FILES]
+    export.check_free(folder, names, overwrite)
 
 
 def _new_folder() -> Path:

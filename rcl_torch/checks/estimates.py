@@ -14,7 +14,7 @@ GAP_LEVEL = 0.01
 GAP_SIZE = 0.5
 """A gap of less than this many of the effect's standard errors is too small to matter."""
 
-FEW_CLUSTERS = 40
+FEW_CLUSTERS = 20
 FEW_SUBGROUP_ROWS = 30
 
 
@@ -73,20 +73,26 @@ def zero_propensity(predictions: Predictions) -> str:
 
 
 def few_clusters(evidence: Evidence) -> Iterator[Finding]:
-    """Cluster-robust errors are too small when the clusters are few."""
-    clusters, arms = evidence.predictions.clusters, evidence.design.arms
-    if clusters is None:
+    """Student's t allows for few clusters, but only if their means are roughly normal."""
+    predicted, arms = evidence.predictions, evidence.design.arms
+    if (clusters := predicted.clusters) is None:
         return
-    counts = [len(clusters[evidence.predictions.treatment == i].unique()) for i in range(len(arms))]
+    counts = [len(clusters[predicted.seen_in == i].unique()) for i in range(len(arms))]
     arm, total = int(np.argmin(counts)), len(clusters.unique())
-    if total >= FEW_CLUSTERS and counts[arm] >= FEW_CLUSTERS / 2:
+    enough = FEW_CLUSTERS if predicted.small_sample else 2 * FEW_CLUSTERS
+    if total >= enough and counts[arm] >= enough / 2:
         return
+    if counts[arm] < 2:
+        effect = "The arm's effect cannot be told from that cluster's, so it has no valid interval."
+    elif predicted.small_sample:
+        effect = "The intervals are widened for that, and assume that no cluster is an outlier."
+    else:
+        effect = "With so few, the intervals are too narrow unless you set small_sample=true."
     yield Finding(
         "few_clusters",
         "warning",
-        f"There are {total} clusters, and arm {arms[arm]!r} is in {counts[arm]} of them. With so "
-        "few, cluster-robust intervals are too narrow. Read them as a lower bound on the "
-        "uncertainty, or bring more clusters.",
+        f"There are {total} clusters, and arm {arms[arm]!r} is in {counts[arm]} of them. {effect} "
+        "More clusters would help more than more rows.",
     )
 
 
@@ -104,18 +110,23 @@ def small_subgroups(evidence: Evidence) -> Iterator[Finding]:
         "small_subgroups",
         "warning",
         f"An arm has under {FEW_SUBGROUP_ROWS} rows in the subgroups {', '.join(small[:8])}{more}. "
-        "Their intervals are too narrow, and an arm without rows has no effect to show. Merge "
-        "small subgroups.",
+        "Their estimates lean on the outcome model, and an arm without rows has no effect to "
+        "show. Merge small subgroups.",
     )
 
 
 def undefined_ratios(evidence: Evidence) -> Iterator[Finding]:
-    """A ratio needs risks between 0 and 1."""
-    for arm, risk in zip(evidence.design.arms, evidence.chosen.means.tolist(), strict=True):
+    """A ratio needs a risk above 0 in both arms, and an odds ratio also one below 1."""
+    chosen = evidence.chosen
+    remedy = "Report the risk difference."
+    if chosen.counts is not None:
+        remedy = "Report the risk difference, or the one end that the ratio's interval has."
+    for arm, risk in zip(evidence.design.arms, chosen.risks().tolist(), strict=True):
         if evidence.ratios and (risk <= 0 or risk >= 1):
+            cause, which = ("few or no events", "") if risk <= 0 else ("little but events", "odds ")
             yield Finding(
                 "undefined_ratio",
                 "warning",
-                f"The estimated risk under {arm!r} is {risk:.3g}, which is not between 0 and 1, so "
-                "its ratios are undefined. Report the risk difference.",
+                f"Arm {arm!r} has {cause}, and an estimated risk of {risk:.3g}, so its "
+                f"{which}ratios are undefined. {remedy}",
             )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from rcl_torch.errors import InputError
+from rcl_torch.estimators.counts import Counts, Events
 from rcl_torch.estimators.estimands import Estimand, Population
 from rcl_torch.estimators.estimate import Estimate, covariance_of, of_populations
 from rcl_torch.estimators.rows import Rows, can_read, check_per_row, make_rows
@@ -54,9 +55,19 @@ class Estimator(nn.Module):
             self._finish(self.from_rows(rows, clusters, among), rows, among, clusters, covariates)
             for among in self.estimand.populations(rows.propensity, rows.member, learnt=False)
         ]
+        y, n = rows.outcome[..., 0, :], rows.member.shape[-2]
+        share = (rows.weighted(torch.ones_like(rows.outcome)) / rows.total)[..., 0, :]
+        arm, events = treatment.long().clamp(0, n - 1), Events.of(y, share > 0)
+
+        def counted(estimate: Estimate) -> Estimate:
+            assert estimate.weights is not None
+            own = share * estimate.weights.gather(-1, arm.unsqueeze(-1))[..., 0]
+            return replace(estimate, counts=Counts.of(own, arm, y, n, clusters, events))
+
+        parts = [counted(part) for part in parts]
         if len(parts) == 1:
             return parts[0]
-        return of_populations(parts, rows.mean(rows.member)[..., 1:, 0], clusters)
+        return counted(of_populations(parts, rows.mean(rows.member)[..., 1:, 0], clusters))
 
     def from_rows(
         self,

@@ -1,7 +1,7 @@
 """Arm means with their covariance, and the inference that follows from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil
 from statistics import NormalDist
 
@@ -9,10 +9,15 @@ import torch
 from torch import Tensor
 
 from rcl_torch.errors import InputError, unknown
+from rcl_torch.estimators.contrasts import Contrast, Mean
+from rcl_torch.estimators.counts import Counts, cluster_codes
 from rcl_torch.estimators.spec import check_level
+from rcl_torch.estimators.student import normal_quantile
 
 SCALES = ("difference", "risk_ratio", "odds_ratio")
 _DRAWS = 20_000
+
+Pairs = Sequence[tuple[int, int]]
 
 
 def critical_value(level: float) -> float:
@@ -28,10 +33,8 @@ def covariance_of(influence: Tensor, clusters: Tensor | None = None) -> Tensor:
     """
     if clusters is None:
         return influence.mT @ influence
-    ordered, order = clusters.sort(-1)
-    codes = (ordered.diff(dim=-1, prepend=ordered[..., :1]) != 0).cumsum(-1)
-    count = (codes[..., -1] + 1).to(influence.dtype)[..., None, None]
-    index = torch.empty_like(codes).scatter(-1, order, codes).unsqueeze(-1).expand_as(influence)
+    codes, count = cluster_codes(clusters)
+    count, index = count.to(influence.dtype)[..., None, None], codes[..., None].expand_as(influence)
     totals = torch.zeros_like(influence).scatter_add(-2, index, influence)
     return torch.where(count > 1, totals.mT @ totals * count / (count - 1), torch.nan)
 
@@ -49,9 +52,12 @@ class Estimate:
         among: For the effect on the treated with three or more arms: the estimates among the rows
             of arm 1, of arm 2, …. Two arms are then compared among the rows of the later one.
             `means` has each arm's mean among its own rows, and the control's among all the others.
+        counts: The effective rows, clusters and events behind the means. Intervals and p-values
+            then allow for those being few. With None they are the normal distribution's.
 
     Methods compare arm i with arm j on a `scale`: "difference", or, for a binary outcome,
-    "risk_ratio" or "odds_ratio". A ratio is NaN unless both means lie inside (0, 1).
+    "risk_ratio" or "odds_ratio". A ratio is NaN where an arm has no events or a risk of 0, and an
+    odds ratio also at a risk of 1. With `counts` it still has an interval, which is open-ended.
 
     >>> est = Estimate(torch.tensor([1.0, 3.0]), torch.eye(2) / 8)
     >>> est.ate(1, 0), est.std_error(1, 0)
@@ -65,6 +71,7 @@ class Estimate:
     weights: Tensor | None = None
     influence: Tensor | None = None
     among: tuple["Estimate", ...] = ()
+    counts: Counts | None = field(default=None, repr=False)
 
     def ate(self, i: int = 1, j: int = 0, *, scale: str = "difference") -> Tensor:
         """θ^i − θ^j, or their ratio."""
@@ -76,31 +83,76 @@ class Estimate:
 
     def p_value(self, i: int = 1, j: int = 0, *, scale: str = "difference") -> Tensor:
         """Two-sided, against no effect."""
-        value, error = self._contrast(i, j, scale)
+        return self.p_values([(i, j)], scale=scale)[..., 0]
+
+    def p_values(self, pairs: Pairs, *, scale: str = "difference") -> Tensor:
+        """That of each pair of arms, (..., pairs)."""
+        value, error = self._contrasts(pairs, scale)
+        if self.counts is not None:
+            return self.contrast(pairs).p_value(scale)
         return torch.special.erfc((value / error).abs() / 2**0.5)
 
     def interval(
         self, i: int = 1, j: int = 0, level: float = 0.95, *, scale: str = "difference"
     ) -> tuple[Tensor, Tensor]:
         """The lower and upper end of a confidence interval."""
-        value, error = self._contrast(i, j, scale)
-        z = critical_value(level)
-        return _from_link(value - z * error, scale), _from_link(value + z * error, scale)
+        low, high = self.intervals([(i, j)], level, scale=scale)
+        return low[..., 0], high[..., 0]
+
+    def intervals(
+        self, pairs: Pairs, level: float = 0.95, *, scale: str = "difference"
+    ) -> tuple[Tensor, Tensor]:
+        """That of each pair of arms, (..., pairs)."""
+        check_level(level)
+        return self._ends(pairs, torch.full_like(self.means[..., :1], 1 - level), scale)
+
+    def mean_intervals(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The ends of each arm's own interval, (..., n)."""
+        margin = critical_value(level) * self.covariance.diagonal(0, -2, -1).sqrt()
+        if self.counts is None:
+            return self.means - margin, self.means + margin
+        arms = list(range(self.means.shape[-1]))
+        own = self._contrast_of(arms, arms)
+        critical = own.critical(torch.full_like(self.means, 1 - level))
+        low, high = (own.first.limit(critical, side) + 0 * margin for side in (-1, 1))
+        return low.minimum(self.means), high.maximum(self.means)
 
     def joint_intervals(
-        self, pairs: Sequence[tuple[int, int]], level: float = 0.95, *, scale: str = "difference"
+        self, pairs: Pairs, level: float = 0.95, *, scale: str = "difference"
     ) -> tuple[Tensor, Tensor]:
         """Simultaneous intervals, (..., pairs): all hold together with probability `level`."""
-        if not pairs:
-            raise InputError("pairs is empty. Name the arms to compare, as in [(1, 0), (2, 0)].")
-        contrasts = zip(*(self._contrast(i, j, scale) for i, j in pairs), strict=True)
-        value, error = (torch.stack(part, -1) for part in contrasts)
-        z = self._joint_critical(pairs, error.detach(), level, scale).unsqueeze(-1)
-        return _from_link(value - z * error, scale), _from_link(value + z * error, scale)
+        z = self._joint_critical(pairs, self._contrasts(pairs, scale)[1].detach(), level, scale)
+        return self._ends(pairs, torch.special.erfc(z / 2**0.5).unsqueeze(-1), scale)
 
-    def _joint_critical(
-        self, family: Sequence[tuple[int, int]], errors: Tensor, level: float, scale: str
-    ) -> Tensor:
+    def contrast(self, pairs: Pairs) -> Contrast:
+        """All that the inference on these pairs takes from an estimate with `counts`."""
+        if not self.among:
+            return self._contrast_of(*map(list, zip(*pairs, strict=True)))
+        return Contrast.joined([self.part_for(*pair).contrast([pair]) for pair in pairs])
+
+    def part_for(self, i: int, j: int) -> "Estimate":
+        """The estimate in the population among which arms i and j are compared."""
+        return self.among[max(i, j, 1) - 1] if self.among else self
+
+    def _contrast_of(self, i: list[int], j: list[int]) -> Contrast:
+        counts, variance = self.counts, self.covariance.diagonal(0, -2, -1)
+        assert counts is not None
+        parts = self.means, variance, counts.row_weight, counts.no_events, counts.only_events
+        each = [*parts, *(kind.expand_as(variance) for kind in counts.events[:2])]
+        first, second = (Mean(*(part[..., arms] for part in each)) for arms in (i, j))
+        df, inflation = counts.freedom(i, j)
+        return Contrast(
+            first, second, self.covariance[..., i, j], df, inflation, counts.events.possible
+        )
+
+    def _ends(self, pairs: Pairs, tail: Tensor, scale: str) -> tuple[Tensor, Tensor]:
+        value, error = self._contrasts(pairs, scale)
+        if self.counts is not None:
+            return self.contrast(pairs).interval(tail, scale)
+        margin = normal_quantile(tail) * error
+        return _from_link(value - margin, scale), _from_link(value + margin, scale)
+
+    def _joint_critical(self, family: Pairs, errors: Tensor, level: float, scale: str) -> Tensor:
         """The `level` quantile of the largest |z| in `family`, from fixed normal draws."""
         single, bonferroni = (critical_value(1 - (1 - level) / k) for k in (1, len(family)))
         if self.among:
@@ -116,8 +168,25 @@ class Estimate:
             root.shape[-1], _DRAWS, generator=torch.Generator().manual_seed(0), device="cpu"
         )
         largest = (loadings.nan_to_num(0, 0, 0) @ normal.to(root)).abs().amax(-2)
-        return (
-            largest.kthvalue(ceil(level * _DRAWS), -1).values.clamp(single, bonferroni).to(errors)
+        z = largest.kthvalue(ceil(level * _DRAWS), -1).values.clamp(single, bonferroni).to(errors)
+        if self.counts is None:
+            return z
+        # The standard errors say nothing of how an arm without events varies.
+        return z.masked_fill((self.counts.no_events | self.counts.only_events).any(-1), bonferroni)
+
+    def _contrasts(self, pairs: Pairs, scale: str) -> tuple[Tensor, Tensor]:
+        if not pairs:
+            raise InputError("pairs is empty. Name the arms to compare, as in [(1, 0), (2, 0)].")
+        values, errors = zip(*(self._contrast(i, j, scale) for i, j in pairs), strict=True)
+        return torch.stack(values, -1), torch.stack(errors, -1)
+
+    def risks(self) -> Tensor:
+        """The means of a yes/no outcome within 0 and 1, and at those where all outcomes are."""
+        if (counts := self.counts) is None:
+            return self.means
+        risks = self.means.clamp(0, 1).masked_fill(counts.no_events, 0)
+        return torch.where(
+            counts.events.binary, risks.masked_fill(counts.only_events, 1), self.means
         )
 
     def _contrast(self, i: int, j: int, scale: str) -> tuple[Tensor, Tensor]:
@@ -125,8 +194,8 @@ class Estimate:
         if not (0 <= i < n and 0 <= j < n):
             raise InputError(f"The arms are numbered 0 to {n - 1}; got {i} and {j}.")
         if self.among:
-            return self.among[max(i, j, 1) - 1]._contrast(i, j, scale)
-        value, slope = _link(self.means, scale)
+            return self.part_for(i, j)._contrast(i, j, scale)
+        value, slope = _link(self.means if scale == "difference" else self.risks(), scale)
         a, b, c = slope[..., i], slope[..., j], self.covariance
         variance = a * a * c[..., i, i] - 2 * a * b * c[..., i, j] + b * b * c[..., j, j]
         return value[..., i] - value[..., j], variance.clamp(min=0).sqrt()
@@ -161,9 +230,10 @@ def _link(means: Tensor, scale: str) -> tuple[Tensor, Tensor]:
         raise unknown("scale", scale, SCALES)
     if scale == "difference":
         return means, torch.ones_like(means)
-    risk = torch.where((means > 0) & (means < 1), means, torch.nan)
+    risk = torch.where((means > 0) & (means <= 1), means, torch.nan)
     if scale == "risk_ratio":
         return risk.log(), 1 / risk
+    risk = risk.masked_fill(means == 1, torch.nan)
     return risk.logit(), 1 / (risk * (1 - risk))
 
 

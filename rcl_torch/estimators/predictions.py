@@ -13,6 +13,7 @@ from rcl_torch.errors import RCLWarning
 from rcl_torch.estimators.balancing import balanced
 from rcl_torch.estimators.base import Estimator
 from rcl_torch.estimators.baselines import Baseline
+from rcl_torch.estimators.counts import Counts, Events
 from rcl_torch.estimators.estimands import Estimand, Population
 from rcl_torch.estimators.estimate import Estimate, covariance_of, of_populations
 from rcl_torch.estimators.head import RCLHead
@@ -34,6 +35,8 @@ class Predictions:
         observed: Which rows have an outcome, (N,). None if all do.
         response: The chance of that under each arm, (N, n).
         learnt: Whether the propensities are estimates.
+        small_sample: Whether intervals allow for few rows, clusters and events.
+        kind: The kind of outcome, if these rows are only a part of those that show it.
     """
 
     outcome_pred: Tensor
@@ -49,12 +52,20 @@ class Predictions:
     response: Tensor | None = None
     estimand: Estimand = Estimand()  # noqa: RUF009 (it is frozen)
     learnt: bool = True
+    small_sample: bool = True
+    kind: Events | None = None
 
     def subset(self, rows: np.ndarray) -> "Predictions":
         """These positions alone."""
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         cut: dict[str, Any] = {k: v[rows] for k, v in fields.items() if isinstance(v, Tensor)}
-        return replace(self, **cut)
+        return replace(self, **cut, kind=self.events)
+
+    @cached_property
+    def events(self) -> Events:
+        """The kind of outcome."""
+        found = self.kind or Events.of(self.outcome, (self.seen_in >= 0) & (self.shares > 0))
+        return found._replace(possible=bool(found.size > 0))
 
     @cached_property
     def seen_in(self) -> Tensor:
@@ -124,7 +135,21 @@ class Predictions:
             ]
         sizes = torch.bincount(self.treatment, self.shares, self.outcome_pred.shape[1])[1:]
         notes = [str(item.message) for item in caught if item.category is RCLWarning]
-        return of_populations(parts, sizes, self.clusters), list(dict.fromkeys(notes))
+        found = of_populations(parts, sizes, self.clusters)
+        if found.among:
+            found = replace(found, counts=self._counts(self.own_weights(found)))
+        return found, list(dict.fromkeys(notes))
+
+    def own_weights(self, estimate: Estimate) -> Tensor:
+        """Each row's W in the mean of its own arm, (N,)."""
+        assert estimate.weights is not None
+        return estimate.weights.gather(1, self.treatment[:, None])[:, 0]
+
+    def _counts(self, own: Tensor) -> Counts | None:
+        if not self.small_sample:
+            return None
+        weight, n = (self.shares * own).nan_to_num_(0), self.outcome_pred.shape[1]
+        return Counts.of(weight, self.treatment, self.outcome, n, self.clusters, self.events)
 
     def gap(self, first: Estimate, second: Estimate) -> Estimate:
         """The difference of two estimates from these rows, with its own covariance."""
@@ -144,7 +169,7 @@ class Predictions:
         balance = isinstance(spec, RCLSpec) and spec.balance
         within = self.groups is not None and uses_outcome_model(spec) and has_interval(spec)
         widen = fitted and isinstance(spec, RCLSpec) and has_interval(spec) and not balance
-        estimate = self._in_blocks(estimator, among, widen, with_weights or balance or within)
+        estimate, own = self._in_blocks(estimator, among, widen, with_weights or balance or within)
         if (balance or within) and estimate.means.isfinite().all():
             assert estimate.weights is not None
             start, estimate = estimate.weights, replace(estimate, influence=None)
@@ -160,6 +185,7 @@ class Predictions:
                 weights=self.weights,
                 clusters=self.clusters,
             )
+            own = self.own_weights(estimate)
         broken = ~estimate.means.isfinite()
         invalid = broken | (not has_interval(spec))
         invalid |= torch.from_numpy(self.counts < 2) | estimate.covariance.diagonal().isnan()
@@ -167,12 +193,16 @@ class Predictions:
             estimate,
             means=estimate.means.masked_fill(broken, torch.nan),
             covariance=estimate.covariance.masked_fill(invalid | invalid[:, None], torch.nan),
+            counts=self._counts(own),
         )
 
     def _in_blocks(
         self, estimator: Estimator, among: Population, widen: bool, with_weights: bool
-    ) -> Estimate:
-        """Arms meet only in the covariance, so a long table takes a few at a time, for memory."""
+    ) -> tuple[Estimate, Tensor]:
+        """The estimate, and each row's W in its own arm.
+
+        Arms meet only in the covariance, so a long table takes a few at a time, for memory.
+        """
         count, n = self.outcome_pred.shape
         # The head's checks name arms by position, and its draws start afresh on every call.
         whole = estimator.validate or getattr(estimator, "spec", RCLSpec()).resamples
@@ -181,6 +211,7 @@ class Predictions:
         influence = self.outcome.new_empty(count, n)
         weights = torch.empty_like(influence) if with_weights else None
         full = torch.empty_like(influence) if widen else influence
+        own_weight = torch.zeros_like(self.outcome)
         for start in range(0, n, step):
             arms = slice(start, start + step)
             g, pi = self.outcome_pred[:, arms], self.chance[:, arms]
@@ -189,6 +220,7 @@ class Predictions:
             part = estimator.from_rows(rows, among=own)
             assert part.weights is not None and part.influence is not None
             means[arms], influence[:, arms] = part.means, part.influence
+            own_weight += part.weights.nan_to_num(0).sum(1)
             if weights is not None:
                 weights[:, arms] = part.weights
             other_variance[arms] = (part.covariance - covariance_of(part.influence)).diagonal()
@@ -196,4 +228,4 @@ class Predictions:
                 full[:, arms] = model_error(rows, part.weights, among.h).add_(part.influence)
             del rows, part
         covariance = covariance_of(full, self.clusters) + other_variance.nan_to_num(0).diag()
-        return Estimate(means, covariance, weights, influence)
+        return Estimate(means, covariance, weights, influence), own_weight

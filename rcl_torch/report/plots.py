@@ -6,11 +6,13 @@ import warnings
 from typing import Any
 
 import matplotlib.style
+import pandas as pd
 from matplotlib.figure import Figure
 
 from rcl_torch.report import panels
 from rcl_torch.report.panels import Chart, Panel, lettering
 from rcl_torch.report.result import Result
+from rcl_torch.report.sensitivity import contours
 
 PANEL_WIDTH = 4.3
 
@@ -40,6 +42,11 @@ def plot_balance(result: Result) -> Figure:
 def plot_training(result: Result) -> Figure:
     """Each fold's training and validation losses."""
     return _grid(panels.training(result))
+
+
+def plot_sensitivity(result: Result, table: pd.DataFrame) -> Figure:
+    """Contours of the bounds in `table`, which `study.sensitivity` gave."""
+    return _grid(contours(result, table))
 
 
 def panel_svg(panel: Panel) -> bytes:

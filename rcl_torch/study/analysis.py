@@ -20,6 +20,7 @@ from rcl_torch.models.crossfit import OutOfFold
 from rcl_torch.study.effects import Tabulator
 from rcl_torch.study.lifts import lift_table
 from rcl_torch.study.plan import Plan
+from rcl_torch.study.subgroups import subgroup_test
 from rcl_torch.tables.copies import arms_vary_within
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.sample import Sample
@@ -105,6 +106,7 @@ def predictions_of(
         response=None if predicted.response is None else as_tensor(predicted.response),
         estimand=Estimand(plan.estimand, plan.trim) if plan else Estimand(),
         learnt=not (plan and plan.known_propensity),
+        small_sample=not plan or plan.small_sample,
     )
 
 
@@ -154,7 +156,7 @@ def _extras(
     if design.subgroups is not None:
         labels = design.subgroups.iloc[rows]
         groups = labels.groupby(labels.array, observed=True).indices
-        parts = []
+        parts, estimates = [], []
         for label, members in groups.items():
             label = label.item() if isinstance(label, np.generic) else label
             own = predictions.subset(members)
@@ -163,6 +165,10 @@ def _extras(
             table.insert(0, "rows", len(members))
             table.insert(0, "subgroup", label)
             parts.append(table)
+            estimates.append(estimate)
             smallest[label] = int(own.counts.min())
         extras["subgroups"] = pd.concat(parts, ignore_index=True)
+        shared = predictions.clusters
+        clusters = None if shared is None else [shared.numpy()[own] for own in groups.values()]
+        extras["subgroup_test"] = subgroup_test(estimates, clusters, tables, every)
     return extras, smallest

@@ -52,6 +52,7 @@ def estimate_ate(
     ratios: bool | None = None,
     level: float = 0.95,
     model_error: bool = True,
+    small_sample: bool = True,
     trainer: Mapping[str, Any] | None = None,
     limits: Limits | None = None,
     progress: Progress | None = None,
@@ -102,6 +103,8 @@ def estimate_ate(
         level: The confidence level.
         model_error: Let RCL's intervals allow for the outcome model having been fitted. False
             takes the predictions as fixed, as `RCLHead` does.
+        small_sample: Let intervals and p-values allow for few events, rows or clusters. False
+            gives the estimate ± z standard errors, as most other software does.
         trainer: Where to train, such as {"accelerator": "cpu"}, and with which "logger",
             "callbacks", "checkpoints" and "loader"; docs/scaling.md lists the keys.
         limits: On arms, levels and memory.
@@ -123,6 +126,7 @@ def estimate_ate(
         ratios=ratios,
         level=level,
         model_error=model_error,
+        small_sample=small_sample,
     )
     limits = limits or Limits()
     if isinstance(frame, str | os.PathLike):

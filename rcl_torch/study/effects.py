@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcl_torch.estimators.estimate import Estimate, critical_value
+from rcl_torch.estimators.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,14 @@ class Tabulator:
         """
         pairs = self.pairs(every_pair)
 
-        def over_pairs(method: Any, **options: Any) -> np.ndarray:
-            return np.array([method(i, j, scale=scale, **options) for i, j in pairs], dtype=float)
+        def over_pairs(method: Any) -> np.ndarray:
+            return np.array([method(i, j, scale=scale) for i, j in pairs], dtype=float)
 
         if self.simultaneous:
             level = 1 - (1 - self.level) / tables
             low, high = np.array(estimate.joint_intervals(pairs, level, scale=scale))
         else:
-            low, high = over_pairs(estimate.interval, level=self.level).T
+            low, high = np.array(estimate.intervals(pairs, self.level, scale=scale))
         columns = {
             "treatment": [self.arms[i] for i, _ in pairs],
             "control": [self.arms[j] for _, j in pairs],
@@ -53,7 +53,7 @@ class Tabulator:
             "std_error": over_pairs(estimate.std_error),
             "ci_low": low,
             "ci_high": high,
-            "p_value": over_pairs(estimate.p_value),
+            "p_value": estimate.p_values(pairs, scale=scale).numpy(),
         }
         if truth is not None:
             columns["true_effect"] = over_pairs(truth.ate)
@@ -62,14 +62,14 @@ class Tabulator:
     def means(self, estimate: Estimate, counts: np.ndarray) -> pd.DataFrame:
         """Each arm's mean potential outcome."""
         mean, error = estimate.means.numpy(), estimate.covariance.diagonal().sqrt().numpy()
-        margin = critical_value(self.level) * error
+        low, high = np.array(estimate.mean_intervals(self.level))
         return pd.DataFrame(
             {
                 "arm": self.arms,
                 "rows": counts,
                 "estimate": mean,
                 "std_error": error,
-                "ci_low": mean - margin,
-                "ci_high": mean + margin,
+                "ci_low": low,
+                "ci_high": high,
             }
         )

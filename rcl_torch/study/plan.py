@@ -36,6 +36,7 @@ class Plan:
     estimand: str = "ate"
     trim: float | None = None
     within_clusters: bool = True
+    small_sample: bool = True
 
     @classmethod
     def of(cls, model: Any, estimator: Any, trainer: Any = None, **settings: Any) -> "Plan":
@@ -55,7 +56,7 @@ class Plan:
         object.__setattr__(self, "level", float(self.level))
         if self.contrasts not in ("control", "pairs"):
             raise unknown("contrasts", self.contrasts, ("control", "pairs"))
-        for name in ("simultaneous", "ratios", "model_error", "within_clusters"):
+        for name in ("simultaneous", "ratios", "model_error", "within_clusters", "small_sample"):
             if not isinstance(value := getattr(self, name), bool | None):
                 raise InputError(f"{name} must be true or false; got {value!r}.")
         if self.split is not None:
@@ -91,6 +92,7 @@ class Plan:
         """The plan among a study's settings."""
         own = {key: settings[key] for key in cls.__dataclass_fields__ if key in settings}
         own["trainer"] = Runtime.from_json(own["trainer"])
+        own.setdefault("small_sample", False)  # a study from before the setting keeps its intervals
         return cls(**own)
 
 

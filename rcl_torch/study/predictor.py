@@ -9,10 +9,11 @@ import numpy as np
 
 from rcl_torch.errors import InputError, RCLWarning
 from rcl_torch.models.catalog import CUSTOM, learner_for
+from rcl_torch.models.crossfit import OutOfFold, cross_fit
 from rcl_torch.models.devices import job_device
 from rcl_torch.models.folds import with_outcomes
 from rcl_torch.models.inputs import Inputs
-from rcl_torch.models.learner import Fitted, Runtime
+from rcl_torch.models.learner import Fitted, Learner, Runtime
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.sample import Sample, Split
 
@@ -54,12 +55,7 @@ class Predictor:
                 "rows. Predict with the model that made them."
             )
         if self.fitted is None:
-            if plan.model["name"] == CUSTOM and self.model is None:
-                raise InputError(
-                    "A saved study holds no code, so your own model is not in it. To predict, give "
-                    "the same model again: load_study(path, model=...)."
-                )
-            learner = learner_for(plan.model, self.model)
+            learner = self._learner(plan)
             if self.state is not None:
                 self.fitted = learner.restore(self.state, sample)
                 if "factory" in plan.model:
@@ -73,6 +69,19 @@ class Predictor:
         for member in range(len(self.splits) if len(x) else 0):
             total += self.fitted.predict(x, member, **beside)[0]
         return total / len(self.splits)
+
+    def refit(self, sample: Sample, plan: Plan) -> OutOfFold:
+        """The same model on the same splits of a changed sample. The study's own fit stays."""
+        runtime = replace(self._runtime(plan), checkpoints=None, logger=None)
+        return cross_fit(self._learner(plan), sample, self.splits, plan.seed, runtime)
+
+    def _learner(self, plan: Plan) -> Learner:
+        if plan.model["name"] == CUSTOM and self.model is None:
+            raise InputError(
+                "A saved study holds no code, so your own model is not in it. To predict or to "
+                "benchmark, give the same model again: load_study(path, model=...)."
+            )
+        return learner_for(plan.model, self.model)
 
     def _runtime(self, plan: Plan) -> Runtime:
         """The saved trainer, in this process alone, and on the CPU if its GPU is not here."""

@@ -28,10 +28,13 @@ from rcl_torch.report.catalog import all_tables
 from rcl_torch.report.grid import TextTable
 from rcl_torch.report.methods import methods_text
 from rcl_torch.report.result import PARTS, STUDY_FILE, Result
-from rcl_torch.study.analysis import analyse
+from rcl_torch.study.analysis import analyse, predictions_of
+from rcl_torch.study.followup import Confounder, check_benchmark
+from rcl_torch.study.heterogeneity import heterogeneity_table
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.predictor import Predictor
 from rcl_torch.study.request import Request, check_ratios, table_beside
+from rcl_torch.study.sensitivity import sensitivity_table, without
 from rcl_torch.study.storage import read_study, write_study
 from rcl_torch.tables.design import Design
 from rcl_torch.tensors import on_host
@@ -42,7 +45,7 @@ if TYPE_CHECKING:
 _CURVES = ["member", "step", "train_loss", "outcome_loss", "propensity_loss"]
 _INFERENCE = (
     *("estimand", "trim", "within_clusters"),
-    *("contrasts", "simultaneous", "ratios", "level", "model_error"),
+    *("contrasts", "simultaneous", "ratios", "level", "model_error", "small_sample"),
 )
 
 
@@ -73,7 +76,7 @@ class Study(Result):
 
         Args:
             inference: New values of `estimand`, `trim`, `within_clusters`, `contrasts`,
-                `simultaneous`, `ratios`, `level` and `model_error`.
+                `simultaneous`, `ratios`, `level`, `model_error` and `small_sample`.
         """
         for key in inference.keys() - _INFERENCE:
             raise unknown("option", key, _INFERENCE)
@@ -83,6 +86,40 @@ class Study(Result):
             self.design, self._out_of_fold, plan, self.truth, "inputs" in self.settings
         )
         return raise_alarms(replace(self, **found, settings=self.settings | plan.to_json()))
+
+    @on_host()
+    def sensitivity(
+        self, cf_y: float = 0.03, cf_d: float = 0.03, benchmark: Any = None
+    ) -> pd.DataFrame:
+        """How far a hidden confounder could move each effect. docs/designs.md lists the columns.
+
+        Args:
+            cf_y: The share of the outcome's residual variance that the confounder explains.
+            cf_d: The share of the variation in the inverse-propensity weights that is due to it.
+            benchmark: Names of covariates. The confounder is then as strong as they are together,
+                in place of `cf_y` and `cf_d`. The models are fitted once more, without them.
+        """
+        supposed, plan = Confounder(cf_y, cf_d, benchmark), Plan.from_json(self.settings)
+        rows, short = predictions_of(self.design.sample, self._out_of_fold, None, plan), None
+        if benchmark is not None:
+            possible = bool(self.predictor.splits) and "inputs" not in self.settings
+            sample = without(self.design, check_benchmark(self.design, benchmark, possible))
+            predicted = self.predictor.refit(sample, plan)
+            if plan.known_propensity:
+                predicted = replace(predicted, propensity=self.propensity)
+            short = predictions_of(sample, predicted, None, plan)
+        return sensitivity_table(self.design, rows, plan, supposed, short)
+
+    @on_host()
+    def heterogeneity(self, covariates: Any) -> pd.DataFrame:
+        """How each effect changes with these covariates: its best linear projection on them.
+
+        After the average effect come a slope for each number, and for each level of a category its
+        difference from the first, with the other terms held fixed.
+        """
+        plan = Plan.from_json(self.settings)
+        rows = predictions_of(self.design.sample, self._out_of_fold, None, plan)
+        return heterogeneity_table(self.design, self.rows, rows, plan, covariates)
 
     @property
     def _out_of_fold(self) -> OutOfFold:
@@ -145,6 +182,14 @@ class Study(Result):
     def plot_training(self) -> Figure:
         """Each member's training curves."""
         return self._plot("plot_training")
+
+    def plot_sensitivity(
+        self, cf_y: float = 0.03, cf_d: float = 0.03, benchmark: Any = None
+    ) -> Figure:
+        """Contours of each effect's bound over cf_y and cf_d, with this confounder marked."""
+        from rcl_torch.report.plots import plot_sensitivity  # loads matplotlib
+
+        return plot_sensitivity(self, self.sensitivity(cf_y, cf_d, benchmark))
 
     def _plot(self, name: str) -> Figure:
         from rcl_torch.report import plots  # loads matplotlib

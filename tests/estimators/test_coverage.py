@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from scipy.stats import studentized_range
 
 from rcl_torch import Baseline, Estimate, RCLHead
 from rcl_torch.checks.estimates import outcome_model_gap
@@ -130,7 +131,8 @@ def test_simultaneous_intervals_hold_together_and_separate_ones_do_not():
     low, high = estimate.joint_intervals(pairs)
     assert 0.93 <= together(low, high) <= 0.97
     critical = (high - low)[:, 0] / 2 / estimate.std_error(1, 0)
-    assert float(critical.mean()) == pytest.approx(3.633 / 2**0.5, abs=0.02)  # Tukey's range
+    tukey = studentized_range.ppf(0.95, 4, 300) / 2**0.5  # two arms have about 300 rows
+    assert float(critical.mean()) == pytest.approx(tukey, abs=0.02)
     separate = zip(*(estimate.interval(i, j) for i, j in pairs), strict=True)
     assert together(*(torch.stack(ends, -1) for ends in separate)) < 0.85
 

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,7 @@ def test_dml_equals_doubleml_on_the_same_predictions():
         ours = Baseline(name)(*tensors(g, given["ml_m"][:, 0], t, y))
         assert float(ours.ate(1, 0)) == pytest.approx(peer.coef[0], abs=1e-12)
         assert float(ours.std_error(1, 0)) == pytest.approx(peer.se[0], abs=1e-12)
-        assert float(ours.p_value(1, 0)) == pytest.approx(peer.pval[0], abs=1e-12)
+        assert float(replace(ours, counts=None).p_value()) == pytest.approx(peer.pval[0], abs=1e-12)
 
 
 def test_trimming_clips_and_drops_no_row():

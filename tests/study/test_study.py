@@ -219,7 +219,7 @@ def test_subgroup_intervals_cover_their_own_effects_and_not_the_overall_one():
     table = study.extras["subgroups"]
     truth = 1 + np.where(table["subgroup"].astype(int) % 2, 1, -1) * (2 / np.pi) ** 0.5
     assert 0.92 <= ((table["ci_low"] < truth) & (truth < table["ci_high"])).mean() <= 0.975
-    assert ((table["ci_low"] < 1) & (table["ci_high"] > 1)).mean() < 0.1
+    assert ((table["ci_low"] < 1) & (table["ci_high"] > 1)).mean() < 0.2
     assert table["rows"].sum() == 90_000
 
 
@@ -235,7 +235,7 @@ def test_weights_and_clusters_reach_the_estimate_and_the_folds(frame):
     assert study.effects["std_error"][0] == pytest.approx(float(expected.std_error()))
     assert within(study, 1.5) and not within(study, 1)
     assert study.predictions["fold"].groupby(frame["site"]).nunique().max() == 1
-    assert any("There are 20 clusters" in warning for warning in study.warnings)
+    assert not any("There are 20 clusters" in warning for warning in study.warnings)
 
 
 def test_every_pair_of_arms_can_be_compared_with_joint_intervals():

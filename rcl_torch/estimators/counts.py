@@ -1,0 +1,126 @@
+"""How much data stand behind each arm's mean: effective rows, clusters and events.
+
+A row's weight in its arm's mean is w = share · W, and a cluster's is the sum of its rows'.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MOST_LEVERAGE = 0.75
+
+
+class Events(NamedTuple):
+    """What kind of outcome a study has. The tensors are (..., 1).
+
+    Attributes:
+        size: Σ Y² / Σ Y, the size of a typical event, if Y is yes/no, or else is mostly 0 and never
+            negative, like purchases. 0 for other outcomes.
+        possible: False if the size is known to be 0, which saves work.
+    """
+
+    size: Tensor
+    binary: Tensor
+    possible: bool = True
+
+    @classmethod
+    def of(cls, outcome: Tensor, used: Tensor) -> "Events":
+        """From the outcomes, (..., N), of the rows that are `used`."""
+        y = outcome * used
+
+        def total(values: Tensor) -> Tensor:
+            return values.sum(-1, keepdim=True)
+
+        binary = total((y != 0) & (y != 1)) == 0
+        sparse = (total(y < 0) == 0) & (2 * total(y > 0) < total(used))
+        size = total(y.square()) / torch.where(sparse & ~binary, total(y), 1) * sparse
+        return cls(torch.where(binary, 1, size), binary)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Each is (..., n), but for `fourth`.
+
+    Attributes:
+        row_weight: Σ w² over rows, which is 1 over the effective number of rows.
+        second: Σ w² over clusters, or rows. It is NaN for an arm in a single one.
+        fourth: Σ w_a² w_b² over them, (..., n, n), scaled to take one degree of freedom from each.
+        inflation: What makes the arm's variance unbiased, since a heavy cluster pulls the mean
+            towards itself and so hides a part of its own error.
+        no_events, only_events: Whether all of the arm's outcomes are 0, or all are 1.
+    """
+
+    row_weight: Tensor
+    second: Tensor
+    fourth: Tensor
+    inflation: Tensor
+    no_events: Tensor
+    only_events: Tensor
+    events: Events
+
+    @classmethod
+    def of(
+        cls,
+        weight: Tensor,
+        arm: Tensor,
+        outcome: Tensor,
+        n: int,
+        clusters: Tensor | None,
+        events: Events,
+    ) -> "Counts":
+        """From each row's w, arm and outcome, each (..., N). A row without an outcome has w = 0."""
+        used = weight != 0
+
+        def by_arm(values: Tensor) -> Tensor:
+            return weight.new_zeros(*arm.shape[:-1], n).scatter_add(
+                -1, arm, values.to(weight.dtype)
+            )
+
+        weight = weight.clamp(-1e6, 1e6)  # a baseline's 1/π can overflow in the fourth power
+        square = weight.square()
+        second = row_weight = by_arm(square)
+        units, applied = by_arm(used), torch.ones_like(second)
+        if clusters is None:
+            third, fourth = by_arm(square * weight), by_arm(square.square()).diag_embed()
+        else:
+            codes, count = cluster_codes(clusters)
+            totals = weight.new_zeros(*arm.shape[:-1], arm.shape[-1] * n)
+            totals = totals.scatter_add(-1, codes * n + arm, weight).unflatten(-1, (-1, n))
+            square, units = totals.square(), (totals != 0).sum(-2)
+            second, third, fourth = square.sum(-2), (square * totals).sum(-2), square.mT @ square
+            applied = applied * count.unsqueeze(-1) / (count.unsqueeze(-1) - 1)
+
+        safe = torch.where(second > 0, second, 1)
+        leverage = (2 * third / safe - second).clamp(0, _MOST_LEVERAGE)
+        evenness = (fourth.diagonal(0, -2, -1) / safe.square()).clamp(
+            max=0.5
+        )  # 1 / units, if equal
+        factor = (1 - evenness).rsqrt()
+        return cls(
+            row_weight,
+            second.masked_fill(units < 2, torch.nan),
+            fourth * factor.unsqueeze(-1) * factor.unsqueeze(-2),
+            1 / ((1 - leverage) * applied),
+            by_arm(used & (outcome != 0)) == 0,
+            by_arm(used & (outcome != 1)) == 0,
+            events,
+        )
+
+    def freedom(self, i: list[int], j: list[int]) -> tuple[Tensor, Tensor]:
+        """Satterthwaite's degrees of freedom, and the inflation, of arms i against arms j.
+
+        They follow from the weights alone, as Bell and McCaffrey's do. Where i is j, they are
+        those of that arm's mean.
+        """
+        a, b, fourth = self.second[..., i], self.second[..., j], self.fourth
+        df = (a + b).square() / (fourth[..., i, i] + fourth[..., j, j] + 2 * fourth[..., i, j])
+        return df.clamp(min=1), (a * self.inflation[..., i] + b * self.inflation[..., j]) / (a + b)
+
+
+def cluster_codes(clusters: Tensor) -> tuple[Tensor, Tensor]:
+    """Integer labels, (..., N), as codes 0 … G − 1; and G."""
+    ordered, order = clusters.sort(-1)
+    codes = (ordered.diff(dim=-1, prepend=ordered[..., :1]) != 0).cumsum(-1)
+    return torch.empty_like(codes).scatter(-1, order, codes), codes[..., -1] + 1
