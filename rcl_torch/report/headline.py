@@ -121,6 +121,8 @@ def _both_means(result: Result) -> str:
     for lift in lifts(result):
         text += f", a relative change of {'+' * (lift.value > 0)}{lift}"
         text += f" ({interval_name(result)} {lift.interval})" * lift.has_interval
+    if result.design.sample.binary and not all(0 <= m.value <= 100 for m in (treated, untreated)):
+        text += "; adjustment can carry an estimate outside 0% to 100%"
     return text + "."
 
 

@@ -41,6 +41,12 @@ def test_a_yes_no_outcome_is_told_in_points_with_both_rates_and_the_lift():
     assert "200 of 2,000 in arm placebo, 300 of 2,000 in arm drug" in summaries(found)[0]
 
 
+def test_a_probability_below_zero_is_explained():
+    found = run(trial(binary=True))
+    below = replace(found, means=found.means.assign(estimate=[-0.002, 0.3]))
+    assert "outside 0%" in headline.finding(below) and "outside" not in headline.finding(found)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
