@@ -11,12 +11,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from rcl_torch.estimators.counts import cluster_codes
 from rcl_torch.estimators.estimands import Population
 from rcl_torch.estimators.estimate import Estimate, covariance_of
 from rcl_torch.estimators.terms import Columns, Levels, Terms
 
 _ITERATIONS = 200
 _MOST_LEVERAGE = 0.9
+_MOST_CELLS = 2**22
 
 
 class _Ridge:
@@ -29,7 +31,7 @@ class _Ridge:
     def __init__(
         self, terms: Terms, apart: Tensor, together: Tensor, fixed: int | None = None
     ) -> None:
-        self.terms, self.apart, self.extra = terms, apart, together - apart
+        self.terms, self.apart, self.extra, self.fixed = terms, apart, together - apart, fixed
         moves = torch.tensor([arm != fixed for arm in range(terms.n)], device=apart.device)
         self.mass = terms.mass * moves[terms.arm]
         self.each = torch.linalg.inv(terms.gram * moves[:, None, None] + apart.diag())
@@ -39,7 +41,7 @@ class _Ridge:
 
     @classmethod
     def for_weights(cls, terms: Terms, fixed: int | None) -> "_Ridge":
-        shared, own = terms.shared * terms.caution, terms.own * terms.caution
+        shared, own = terms.shared * terms.caution * terms.suspicion, terms.own * terms.caution
         return cls(terms, 1 / (own + shared * terms.n / (terms.n - 1)), 1 / own, fixed)
 
     @classmethod
@@ -55,9 +57,13 @@ class _Ridge:
         alone = self.each @ sides[..., None]
         return (alone - self.through_mean @ alone.mean(1, keepdim=True))[..., 0]
 
+    @property
+    def own_block(self) -> Tensor:
+        """Each arm's block of the inverse, (B, n, F, F)."""
+        return self.each - self.through_mean @ self.each / self.terms.n
+
     def leverage(self) -> Tensor:
-        own_block = self.each - self.through_mean @ self.each / self.terms.n
-        return self.terms.quadratic(own_block) * self.terms.mass
+        return self.terms.quadratic(self.own_block) * self.terms.mass
 
 
 def _fitted(ridges: Sequence[_Ridge], coefficients: Sequence[Tensor]) -> Tensor:
@@ -95,6 +101,45 @@ def _solve(ridges: Sequence[_Ridge], sides: Sequence[Tensor]) -> list[Tensor]:
         size = dot(sides, solved)
         direction = add(solved, size / before, direction)
     return found
+
+
+def _restored(noise: Tensor, ridge: _Ridge, clusters: Tensor) -> Tensor:
+    """The residuals, with what the columns' fit took from each cluster's mean put back.
+
+    The constant's part is left to `Counts`. Among very many clusters there is next to none.
+    """
+    terms, cell = ridge.terms, cluster_codes(clusters)[0] * ridge.terms.n + ridge.terms.arm
+    count = (int(cell.max()) // terms.n + 1) * terms.n
+    if not isinstance(terms, Columns) or count * len(terms.own) > _MOST_CELLS:
+        return noise
+    totals = terms.totals_in(cell, count).view(-1, terms.n, len(terms.own))
+    mass = totals[..., -1].clamp(min=1e-30)
+    leverage = torch.einsum("gaf,afk,gak->ga", totals, ridge.own_block[0], totals) / mass
+    kept = (1 - leverage) / (1 - mass / mass.sum(0)).clamp(min=1e-9)
+    gain = kept.clamp(1 - _MOST_LEVERAGE, 1).rsqrt() - 1
+    sums = noise.new_zeros(count).index_add(0, cell, noise * terms.mass)
+    return noise + (sums * (gain / mass).flatten())[cell]
+
+
+def _allowance(
+    ridges: Sequence[_Ridge], change: Sequence[Tensor], fit: Sequence[Tensor], variance: Tensor
+) -> Tensor:
+    """The covariance, (n, n), that the remaining imbalance adds, given the residuals' `fit`.
+
+    An imbalance that all arms share cancels in every effect, so it can be large. It is charged to
+    the arms' means at the slopes that the residuals show, and not at those that the prior fears.
+    """
+    total = shift = variance.new_zeros(())
+    for ridge, part, slopes in zip(ridges, change, fit, strict=True):
+        terms, left = ridge.terms, ridge.penalty(part)  # (B, n, F)
+        common = left.mean(1) * (ridge.fixed is None)
+        apart = left - common[:, None]
+        known = terms.gram.sum(1) + (1 / terms.shared).diag()
+        total = total + torch.einsum("baf,f,bcf->ac", apart, terms.shared, apart)
+        total = total + (left.square() * terms.own).sum((0, 2)).diag()
+        total = total + (common * torch.linalg.solve(known, common[..., None])[..., 0]).sum()
+        shift = shift + (common * slopes.mean(1)).sum()
+    return variance * total + shift.square()
 
 
 def balanced(
@@ -151,6 +196,8 @@ def balanced(
     ).sqrt()
     common = _fitted(ridges, [part.mean(1, keepdim=True).expand_as(part) for part in fit])
     variance = mass @ noise.square() / mass.sum()
+    if clusters is not None and not any(nested):
+        noise = _restored(noise, ridges[0], clusters)
 
     ridges = [_Ridge.for_weights(part, population.own) for part in terms]
     lacking = [t.totals(share * h).sum(1, keepdim=True) - t.totals(share * weight) for t in terms]
@@ -169,11 +216,5 @@ def balanced(
         .addcmul_(final, noise[:, None])
         .mul_(share[:, None])
     )
-    covariance = covariance_of(influence, clusters)
-    for ridge, part in zip(ridges, change, strict=True):
-        left = ridge.penalty(part).transpose(0, 1)  # the imbalance that remains, (n, B, F)
-        shared = (left * ridge.terms.shared).flatten(1) @ left.flatten(1).T
-        covariance = covariance + variance * (
-            shared + (left.square() * ridge.terms.own).sum((1, 2)).diag()
-        )
+    covariance = covariance_of(influence, clusters) + _allowance(ridges, change, fit, variance)
     return Estimate(means, covariance, final, influence)

@@ -30,7 +30,7 @@ class Predictions:
 
     Attributes:
         truth: The true potential outcomes, (N, n), for scoring alone.
-        covariates: What balanced RCL balances, (N, p).
+        covariates: What balanced RCL, and any comparison within groups, balances, (N, p).
         groups: Labels within which the arms are compared, (N, K).
         observed: Which rows have an outcome, (N,). None if all do.
         response: The chance of that under each arm, (N, n).
@@ -179,7 +179,7 @@ class Predictions:
                 self.seen_in,
                 self.outcome,
                 among,
-                covariates=self.covariates if balance else None,
+                covariates=self.covariates,  # fitted without the levels, g has wrong slopes
                 propensity=self.chance if balance else None,
                 groups=self.groups,
                 weights=self.weights,

@@ -35,6 +35,7 @@ class Terms:
         mass: Each row's say in the correction, (N,); 1 for an ordinary row.
         shared, own: The prior variances, (F,).
         caution: The weights balance as if those were this many times larger.
+        suspicion: And as if `shared` were larger again by this factor.
     """
 
     arm: Tensor
@@ -42,7 +43,7 @@ class Terms:
     n: int
     shared: Tensor
     own: Tensor
-    caution = 1.0
+    caution = suspicion = 1.0
 
     @property
     def gram(self) -> Tensor:
@@ -130,6 +131,13 @@ class Columns(Terms):
             total = total + by_arm @ z
         return total[None]
 
+    def totals_in(self, cell: Tensor, count: int) -> Tensor:
+        """Σ mass·z over the rows of each of `count` cells, (count, F)."""
+        total = self.mass.new_zeros(count, len(self.own))
+        for rows, z in self._chunks():
+            total = total.index_add(0, cell[rows], z * self.mass[rows, None])
+        return total
+
     def spread(self, coefficients: Tensor) -> Tensor:
         parts = [
             (z @ coefficients[0].T).gather(1, self.arm[rows, None]) for rows, z in self._chunks()
@@ -151,9 +159,11 @@ class Levels(Terms):
 
     The priors are the variance that the residuals show between levels, and between the arms of
     one level. Shrinking by just those would leave a part of the levels' confounding behind.
+    Levels that lack an arm differ from the others in one direction, so their errors add up where
+    the prior expects them to cancel. Hence the suspicion.
     """
 
-    caution = 20.0
+    caution = suspicion = 20.0
     _LEAST = 0.01, 0.0005
 
     def __init__(self, arm: Tensor, mass: Tensor, n: int, level: Tensor, residual: Tensor) -> None:
