@@ -64,7 +64,7 @@ def test_the_readmes_table_command_recovers_the_effect(folder):
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
-@pytest.mark.parametrize("name", ["head", "models", "networks", "studies", "tables"])
+@pytest.mark.parametrize("name", ["designs", "head", "models", "networks", "studies", "tables"])
 def test_a_pages_python_runs(name, folder):
     assert {"est", "study"} & run_python(ROOT / "docs" / f"{name}.md").keys()
 

@@ -137,7 +137,7 @@ def _exposure(
     treated, control = (seen == arm) * inside, (seen == 0) * inside
     used = treated + control
     residual = (rows.outcome.numpy() - np.where(treated, g[:, arm], g[:, 0])) * used
-    squares = _unexplained(residual, share * used, rows.groups) * used
+    squares = _unexplained(residual, share * used, rows) * used
 
     h, tilt = h / (share @ h), tilt / (share @ h)
     up, down = tilt / chance[:, arm].numpy(), tilt / chance[:, 0].numpy()
@@ -160,11 +160,11 @@ def _exposure(
     return Exposure(sigma2, nu2, *map(float, totals[:, 0] @ totals))
 
 
-def _unexplained(residual: np.ndarray, mass: np.ndarray, groups: torch.Tensor | None) -> np.ndarray:
+def _unexplained(residual: np.ndarray, mass: np.ndarray, rows: Predictions) -> np.ndarray:
     """The squared residuals, less what the levels explain that the arms are compared within."""
-    if groups is None:
+    if rows.groups is None:
         return residual**2
-    labels, count = groups.numpy(), np.count_nonzero(mass)
+    labels, count = np.column_stack([rows.groups, rows.treatment]), np.count_nonzero(mass)
     free = count - sum(np.count_nonzero(np.bincount(level, mass)) for level in labels.T)
     if free < count / 10:
         return residual**2

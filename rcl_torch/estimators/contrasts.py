@@ -158,7 +158,11 @@ class Contrast:
         middle, constant = a * b - correlation * da * db, (a - da) * (a + da)
         root = _ratio(constant, middle + _root(middle.square() - constant * (b - db) * (b + db)))
         root = root.clamp(min=0) + 0 * (da + correlation)  # what was not valid stays NaN
-        return root if side < 0 else 1 / root
+        return (
+            root
+            if side < 0
+            else _ratio(torch.ones_like(root), root).masked_fill(root == 0, torch.inf)
+        )
 
 
 def _combined(a: Tensor, b: Tensor, correlation: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ class Counts:
     Attributes:
         row_weight: Σ w² over rows, which is 1 over the effective number of rows.
         second: Σ w² over clusters, or rows. It is NaN for an arm in a single one.
-        fourth: Σ w_a² w_b² over them, (..., n, n), scaled to take one degree of freedom from each.
+        fourth: Σ w_a² w_b² over them, (..., n, n), scaled to each arm's degrees of freedom.
         inflation: What makes the arm's variance unbiased, since a heavy cluster pulls the mean
             towards itself and so hides a part of its own error.
         no_events, only_events: Whether all of the arm's outcomes are 0, or all are 1.
@@ -69,8 +69,12 @@ class Counts:
         n: int,
         clusters: Tensor | None,
         events: Events,
+        most_clusters: int | None = None,
     ) -> "Counts":
-        """From each row's w, arm and outcome, each (..., N). A row without an outcome has w = 0."""
+        """From each row's w, arm and outcome, each (..., N). A row without an outcome has w = 0.
+
+        `most_clusters` saves memory where it is known.
+        """
         used = weight != 0
 
         def by_arm(values: Tensor) -> Tensor:
@@ -78,31 +82,34 @@ class Counts:
                 -1, arm, values.to(weight.dtype)
             )
 
-        weight = weight.clamp(-1e6, 1e6)  # a baseline's 1/π can overflow in the fourth power
-        square = weight.square()
-        second = row_weight = by_arm(square)
-        units, applied = by_arm(used), torch.ones_like(second)
+        weight = weight.clamp(-1e6, 1e6)  # a baseline's 1/π can overflow in the fifth power
+        row_weight = by_arm(weight.square())
+        applied = torch.ones_like(row_weight)
         if clusters is None:
-            third, fourth = by_arm(square * weight), by_arm(square.square()).diag_embed()
+            units, sums = by_arm(used), [by_arm(weight**power) for power in range(1, 6)]
+            fourth = sums[3].diag_embed()
         else:
             codes, count = cluster_codes(clusters)
-            totals = weight.new_zeros(*arm.shape[:-1], arm.shape[-1] * n)
+            totals = weight.new_zeros(*arm.shape[:-1], (most_clusters or arm.shape[-1]) * n)
             totals = totals.scatter_add(-1, codes * n + arm, weight).unflatten(-1, (-1, n))
-            square, units = totals.square(), (totals != 0).sum(-2)
-            second, third, fourth = square.sum(-2), (square * totals).sum(-2), square.mT @ square
+            units, sums = (totals != 0).sum(-2), [(totals**power).sum(-2) for power in range(1, 6)]
+            fourth = totals.square().mT @ totals.square()
             applied = applied * count.unsqueeze(-1) / (count.unsqueeze(-1) - 1)
 
-        safe = torch.where(second > 0, second, 1)
-        leverage = (2 * third / safe - second).clamp(0, _MOST_LEVERAGE)
-        evenness = (fourth.diagonal(0, -2, -1) / safe.square()).clamp(
-            max=0.5
-        )  # 1 / units, if equal
-        factor = (1 - evenness).rsqrt()
+        # The mean and half the variance of Σ w² (e − Σ w e)², for standard normal e and Σ w = 1.
+        total = torch.where(sums[0] > 0, sums[0], 1)
+        _, s2, s3, s4, s5 = (
+            (s / total**k).masked_fill(units < 2, 0.5) for k, s in enumerate(sums, 1)
+        )
+        mean = s2 - 2 * s3 + s2**2
+        spread = s4 - 4 * s5 + 4 * s2 * s4 + 2 * s3**2 - 4 * s2**2 * s3 + s2**4
+        df = (mean.square() / spread.maximum(1e-4 * s4)).clamp(min=1)
+        factor = s2 / (s4 * df).sqrt()
         return cls(
             row_weight,
-            second.masked_fill(units < 2, torch.nan),
+            sums[1].masked_fill(units < 2, torch.nan),
             fourth * factor.unsqueeze(-1) * factor.unsqueeze(-2),
-            1 / ((1 - leverage) * applied),
+            s2 / (mean.maximum(s2 * (1 - _MOST_LEVERAGE)) * applied),
             by_arm(used & (outcome != 0)) == 0,
             by_arm(used & (outcome != 1)) == 0,
             events,

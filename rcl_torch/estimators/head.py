@@ -146,7 +146,8 @@ class RCLHead(Estimator):
         assert found.weights is not None and found.influence is not None
         share = rows.weighted(torch.ones_like(tilt)) / rows.total
         scores = found.influence.mT * inverse(share) + tilt * found.means.unsqueeze(-1)
-        return found.weights.mT * tilt, scores + (h - tilt) * rows.prediction
+        correction = found.means.unsqueeze(-1) - rows.mean(tilt, rows.prediction)
+        return found.weights.mT * tilt, scores + (h - tilt) * (rows.prediction + correction)
 
     def _finish(
         self,

@@ -149,7 +149,9 @@ class Predictions:
         if not self.small_sample:
             return None
         weight, n = (self.shares * own).nan_to_num_(0), self.outcome_pred.shape[1]
-        return Counts.of(weight, self.treatment, self.outcome, n, self.clusters, self.events)
+        clusters = self.clusters
+        most = None if clusters is None else min(int(clusters.max() - clusters.min()) + 1, len(own))
+        return Counts.of(weight, self.treatment, self.outcome, n, clusters, self.events, most)
 
     def gap(self, first: Estimate, second: Estimate) -> Estimate:
         """The difference of two estimates from these rows, with its own covariance."""

@@ -174,7 +174,11 @@ class Levels(Terms):
         residual = residual - _group_means(residual, mass, arm)[arm]
         between = _excess_variance(residual, mass, level)
         inside = residual - _group_means(residual, mass, level)[level]
-        inside = inside - _group_means(inside, mass, arm)[arm]
+        cells = self.gram[..., 0, 0]  # the arms' shifts within levels, by least squares
+        gram = cells.sum(0).diag() - cells.T @ (cells / cells.sum(1, keepdim=True).clamp(min=1e-30))
+        gram = gram + (1e-6 * cells.sum(0) + 1e-12).diag()
+        shift = torch.linalg.solve(gram, self.totals(mass * inside).sum(0))[arm, 0]
+        inside = inside - shift + _group_means(shift, mass, level)[level]
         own = _excess_variance(inside, mass, self.cell, level)
         self.shared, self.own = (
             v[None] + least for v, least in zip((between, own), self._LEAST, strict=True)
