@@ -3,7 +3,9 @@
 A row's weight in its arm's mean is w = share · W, and a cluster's is the sum of its rows'.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -86,13 +88,13 @@ class Counts:
         row_weight = by_arm(weight.square())
         applied = torch.ones_like(row_weight)
         if clusters is None:
-            units, sums = by_arm(used), [by_arm(weight**power) for power in range(1, 6)]
+            units, sums = by_arm(used), [by_arm(power) for power in _powers(weight)]
             fourth = sums[3].diag_embed()
         else:
             codes, count = cluster_codes(clusters)
             totals = weight.new_zeros(*arm.shape[:-1], (most_clusters or arm.shape[-1]) * n)
             totals = totals.scatter_add(-1, codes * n + arm, weight).unflatten(-1, (-1, n))
-            units, sums = (totals != 0).sum(-2), [(totals**power).sum(-2) for power in range(1, 6)]
+            units, sums = (totals != 0).sum(-2), [power.sum(-2) for power in _powers(totals)]
             fourth = totals.square().mT @ totals.square()
             applied = applied * count.unsqueeze(-1) / (count.unsqueeze(-1) - 1)
 
@@ -124,6 +126,11 @@ class Counts:
         a, b, fourth = self.second[..., i], self.second[..., j], self.fourth
         df = (a + b).square() / (fourth[..., i, i] + fourth[..., j, j] + 2 * fourth[..., i, j])
         return df.clamp(min=1), (a * self.inflation[..., i] + b * self.inflation[..., j]) / (a + b)
+
+
+def _powers(values: Tensor) -> Iterator[Tensor]:
+    """The first five, by multiplication, which is several times faster than `pow`."""
+    return accumulate([values] * 5, torch.mul)
 
 
 def cluster_codes(clusters: Tensor) -> tuple[Tensor, Tensor]:

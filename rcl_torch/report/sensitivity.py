@@ -52,7 +52,7 @@ def contours(result: Result, table: pd.DataFrame) -> Chart:
         Panel(shorten(f"{row.treatment} vs {row.control}", 40), partial(_draw, row=row), 3.6)
         for row in rows[:MOST_PANELS]
     ]
-    note = f"Lines: the effect on {shorten(result.design.outcome, 30)} nearest to zero."
+    note = f"Lines: the effect on {shorten(result.design.outcome, 30)}, after the worst such bias."
     if len(panels) < len(table):
         note += f" Not shown: {counted(len(table) - len(panels), 'arm')}."
     return Chart(panels, note.replace("$", r"\$"))
@@ -72,7 +72,7 @@ def _draw(axes: Axes, row: Any) -> None:
     if bound.min() < 0 < bound.max():
         axes.contour(cf_d, cf_y, bound, [0], colors=ORANGE, linewidths=2)
     axes.plot(value, value, "o", color=ORANGE, label=f"robustness value, {percent(value)}")
-    axes.plot(row.cf_d, row.cf_y, "D", color=BLUE, label="the confounder supposed", clip_on=False)
+    axes.plot(row.cf_d, row.cf_y, "D", color=BLUE, label="supposed", clip_on=False)
     axes.set_xlabel("cf_d: its share of what decides the arm")
     axes.set_ylabel("cf_y: its share of the outcome's residual")
     axes.legend(
