@@ -1,8 +1,8 @@
 defaults:
   - _self_
   - data: simulation
-  - model: dragonnet
-  - estimator: rcl_2_1
+  - model: auto
+  - estimator: rcl_balanced
   - trainer: default
   - logger: null
   - experiment: null

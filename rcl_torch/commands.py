@@ -169,7 +169,9 @@ def _refuse_unused(settings: dict[str, Any], plan: Plan) -> None:
     from rcl_torch.study.api import estimate_ate
 
     data = settings["data"]
-    usual = Plan.of("dragonnet", "rcl_2_1", vars(plan.trainer), seed=plan.seed)
+    model = "dragonnet" if plan.model["name"] == "dragonnet" else "auto"  # both have been defaults
+    estimator = "rcl_2_1" if plan.estimator["name"] == "rcl_2_1" else "rcl_balanced"
+    usual = Plan.of(model, estimator, vars(plan.trainer), seed=plan.seed)
     defaults = {role: signature(estimate_ate).parameters[role].default for role in _ROLES}
     if data["name"] == "simulation":
         defaults |= {name: p.default for name, p in signature(simulation).parameters.items()}

@@ -13,8 +13,9 @@ outcome_weight: 1.0
 propensity_weight: 0.1
 regulariser: none
 regulariser_weight: 1.0
-input_penalty: 2.0
+input_penalty: 2.6
 head_penalty: 0.0
+tying: 1.2
 learning_rate: 0.01
 rate_decay: 0.0
 weight_decay: 0.01

@@ -10,6 +10,7 @@ input_gain: 0.53
 propensity_weight: 1.0
 input_penalty: 0.0
 head_penalty: 0.01
+tying: 0.0
 learning_rate: 0.001
 rate_decay: 0.005
 weight_decay: 0.0

@@ -27,7 +27,7 @@ def _as_given(name: str, **options: Any) -> dict[str, Any]:
 
 
 def _recipe(name: str, **options: Any) -> dict[str, Any]:
-    return vars(PRESETS[name].but(**options))
+    return vars(PRESETS.get(name, PRESETS["dragonnet"]).but(**options))
 
 
 class Entry(NamedTuple):
@@ -43,6 +43,7 @@ class Entry(NamedTuple):
 
 
 LEARNERS = {
+    "auto": Entry("rcl_torch.models.blend.learner:named_blend", _recipe),
     **dict.fromkeys(PRESETS, Entry("rcl_torch.models.training.stack:named_network", _recipe)),
     **dict.fromkeys(PAIRS, Entry("rcl_torch.models.pairs.build:named_pair")),
 }

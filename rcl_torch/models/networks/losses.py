@@ -105,16 +105,34 @@ def penalty_strengths(recipe: Recipe, rows: int, step: int) -> tuple[list[float]
     return [now * recipe.outcome_weight, now * recipe.propensity_weight], strength * _JUMP_COST
 
 
+def noise_level(outcome_loss: Tensor, binary: bool) -> Tensor:
+    """The factor on the penalties: the residuals' SD, as in the lasso, from g's loss so far.
+
+    At full strength, they would prune weak terms that stand well clear of a low noise.
+    """
+    return torch.ones_like(outcome_loss) if binary else outcome_loss.clamp(1e-3, 1).sqrt()
+
+
+def tying_rate(recipe: Recipe, rows: int) -> float:
+    """The share of the way to their mean that the arms' heads move after each step.
+
+    Heads that learn alone each underfit in their own rows, and the gap passes for an effect.
+    """
+    return min(recipe.tying / rows**0.5, 1.0)
+
+
 def covariate_norms(matrix: Tensor) -> Tensor:
     """The norm of each covariate's weights in a first layer, (M, 1, p); smooth at 0."""
     return ((matrix * matrix).sum(1, keepdim=True) + 1e-12).sqrt()
 
 
-def weight_penalty(network: Network, weights: Weights, rows: int, step: int) -> Tensor | float:
+def weight_penalty(
+    network: Network, weights: Weights, rows: int, step: int, noise: Tensor | float = 1.0
+) -> Tensor | float:
     """Penalties that switch covariates and jumps off, and a ridge on the heads.
 
     A covariate costs the logarithm of its weights' norm, which prunes an idle one and hardly
-    shrinks one in use.
+    shrinks one in use. `noise` is each member's `noise_level`, (M,).
     """
     recipe = network.recipe
     total: Tensor | float = 0.0
@@ -124,6 +142,7 @@ def weight_penalty(network: Network, weights: Weights, rows: int, step: int) -> 
             total = total + (covariate_norms(matrix) / KNEE).log1p().sum((1, 2)) * (factor * KNEE)
         for jumps, _ in weights["jumps"]:
             total = total + jumps.abs().sum((1, 2)) * on_jumps
+        total = total * noise
     if recipe.head_penalty:
         for matrix, _ in weights["heads"]:
             total = total + recipe.head_penalty * matrix.square().sum((1, 2))

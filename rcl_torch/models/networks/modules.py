@@ -25,7 +25,14 @@ from rcl_torch.models.networks.loaders import (
     checked_numbers,
     sample_rows,
 )
-from rcl_torch.models.networks.losses import Batch, check_converging, data_loss, weight_penalty
+from rcl_torch.models.networks.losses import (
+    Batch,
+    check_converging,
+    data_loss,
+    noise_level,
+    tying_rate,
+    weight_penalty,
+)
 from rcl_torch.models.networks.network import Network
 from rcl_torch.models.networks.recipe import PRESETS
 from rcl_torch.models.networks.scaling import SCALING_ROWS, Scaler
@@ -130,10 +137,12 @@ class CausalNetwork(pl.LightningModule):
         dtype = torch.promote_types(outcome.dtype, torch.float32)
         return g.to(dtype), pi.to(dtype)
 
-    def penalty(self, rows: int, step: int) -> Tensor | float:
+    def penalty(self, rows: int, step: int, noise: Tensor | float = 1.0) -> Tensor | float:
         """What training adds to the loss, after `step` updates on `rows` rows."""
         named = self._but_encoder(dict(self.named_parameters()))
-        total = weight_penalty(self.network, stacked_weights(self.network, named), rows, step)
+        total = weight_penalty(
+            self.network, stacked_weights(self.network, named), rows, step, noise
+        )
         return total[0] if isinstance(total, Tensor) else total
 
     def fit_scaling(self, x: Tensor | None, outcome: Tensor) -> None:
@@ -160,7 +169,7 @@ class CausalNetwork(pl.LightningModule):
         if self.unchecked:  # once only, as it waits for the device
             self._numbers(batch)
             self.unchecked = False
-        loss = self._loss(*self._call(batch), batch)
+        loss, noise = self._loss(*self._call(batch), batch)
         self.log(
             "train_loss",
             loss,
@@ -169,7 +178,19 @@ class CausalNetwork(pl.LightningModule):
             batch_size=len(batch[1]),
             sync_dist=True,
         )
-        return loss + self.penalty(self.rows, self.global_step)
+        return loss + self.penalty(self.rows, self.global_step, noise)
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: object) -> None:
+        """Tie the heads, but for their levels, unless one has been frozen or reshaped."""
+        heads = [list(head.parameters()) for head in self.heads]
+        shapes = {tuple(part.shape for part in head if part.requires_grad) for head in heads}
+        if not self.recipe.tying or shapes != {tuple(part.shape for part in heads[0])}:
+            return
+        for alike in list(zip(*heads, strict=False))[:-1]:
+            mean = torch.stack(alike).mean(0)
+            for part in alike:
+                part.lerp_(mean, tying_rate(self.recipe, self.rows))
 
     def on_train_epoch_end(self) -> None:
         loss = self.trainer.callback_metrics.get("train_loss", torch.zeros(()))
@@ -191,7 +212,7 @@ class CausalNetwork(pl.LightningModule):
         """`indices` are the batch's, and its loader's if there are several."""
         self._numbers(batch)
         g, propensity = self._call(batch)
-        loss = self._loss(g, propensity, batch)
+        loss = self._loss(g, propensity, batch)[0]
         self.log(f"{stage}_loss", loss, batch_size=len(batch[1]), sync_dist=True)
         suffix = f"/dataloader_idx_{indices[1]}" if len(indices) > 1 else ""
         if suffix not in self.effects:
@@ -257,15 +278,17 @@ class CausalNetwork(pl.LightningModule):
         args, keywords = arguments_of(checked(batch)[0])
         return self(*args, **keywords)
 
-    def _loss(self, g: Tensor, propensity: Tensor, batch: Sequence[Any]) -> Tensor:
-        """From what `forward` gave, so that a subclass's own is what trains."""
+    def _loss(self, g: Tensor, propensity: Tensor, batch: Sequence[Any]) -> tuple[Tensor, Tensor]:
+        """The loss and the noise level of what `forward` gave, so that a subclass's own trains."""
         _, treatment, outcome, *rest = batch
         weight = (rest[0] / rest[0].mean().clamp(min=1e-30)).float()[None] if rest else None
         y = self.scaler.outcome(outcome.to(self.scaler.outcome_scale.dtype))
         scaled = g.logit(1e-7) if self.binary else self.scaler.outcome(g.flatten()).view_as(g)
         logits = propensity.clamp(min=1e-30).log()
         rows = Batch(y, treatment.long()[None], y, weight)  # no loss reads x
-        return data_loss(scaled.T[None], logits.T[None], rows, self.binary, self.recipe)[0]
+        error = rows.mean((rows.own(scaled.detach().T[None]) - y).square())
+        loss = data_loss(scaled.T[None], logits.T[None], rows, self.binary, self.recipe)
+        return loss[0], noise_level(error, self.binary)
 
     def _numbers(self, batch: Sequence[Any]) -> np.ndarray:
         return checked_numbers(batch, self.n_covariates, self.n_arms, self.binary)

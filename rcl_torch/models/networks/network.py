@@ -88,7 +88,16 @@ class Network:
                 gain = self.recipe.input_gain if first else self.recipe.gain
                 bound = (6 / (layer.inputs + layer.outputs)) ** 0.5 * gain
                 matrix.copy_(torch.from_numpy(rng.uniform(-bound, bound, matrix.shape)))
+        if self.recipe.tying:  # units can be tied only if they start out alike
+            for matrix, _ in weights["heads"]:
+                by_arm = matrix.view(self.n_arms, -1)
+                by_arm[1:] = by_arm[0]
         return flat[0]
+
+    def tied(self, weights: Weights) -> list[Tensor]:
+        """Views (M, n, ·) of the heads' weights, but for the last bias: the arm's level."""
+        parts = [part for layer in weights["heads"] for part in layer][:-1]
+        return [part.view(len(part), self.n_arms, -1) for part in parts if self.recipe.tying]
 
     def unpack(self, flat: Tensor) -> Weights:
         """Views of the layers in (M, P)."""

@@ -36,8 +36,9 @@ class Recipe:
     propensity_weight: float = 0.1
     regulariser: str = "none"
     regulariser_weight: float = 1.0
-    input_penalty: float = 2.0
+    input_penalty: float = 2.6
     head_penalty: float = 0.0
+    tying: float = 1.2
 
     learning_rate: float = 0.01
     rate_decay: float = 0.0
@@ -125,6 +126,7 @@ _PAPER = Recipe(
     regulariser="none",
     input_penalty=0.0,
     head_penalty=0.01,
+    tying=0.0,
     learning_rate=1e-3,
     rate_decay=0.005,
     weight_decay=0.0,

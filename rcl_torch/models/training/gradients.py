@@ -28,12 +28,18 @@ def covers(recipe: Recipe) -> bool:
 
 
 def by_autograd(
-    network: Network, leaves: Weights, batch: Batch, binary: bool, rows: int, step: int
+    network: Network,
+    leaves: Weights,
+    batch: Batch,
+    binary: bool,
+    rows: int,
+    step: int,
+    noise: Tensor,
 ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-    """For any recipe and precision."""
+    """For any recipe and precision. `noise` is each member's `noise_level`, (M, 1, 1)."""
     outcome, logits = network(leaves, batch.x)
     loss = data_loss(outcome, logits, batch, binary, network.recipe)
-    total = loss + weight_penalty(network, leaves, rows, step)
+    total = loss + weight_penalty(network, leaves, rows, step, noise.flatten())
     tensors = [tensor for part in leaves.values() for layer in part for tensor in layer]
     pieces = torch.autograd.grad(total.sum(), tensors)
     torch.clear_autocast_cache()  # it holds casts of weights that are about to change
@@ -41,7 +47,13 @@ def by_autograd(
 
 
 def by_hand(
-    network: Network, weights: Weights, batch: Batch, binary: bool, rows: int, step: int
+    network: Network,
+    weights: Weights,
+    batch: Batch,
+    binary: bool,
+    rows: int,
+    step: int,
+    noise: Tensor,
 ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
     """For the recipes that `covers` accepts, in one precision."""
     recipe, tape = network.recipe, Tape()
@@ -81,11 +93,11 @@ def by_hand(
         network.first_layers(weights), firsts, on_inputs, strict=False
     ):
         norms = covariate_norms(matrix)
-        first.addcdiv_(matrix, (norms + KNEE).mul_(norms), value=factor * KNEE)
+        first.addcdiv_(matrix, (norms + KNEE).mul_(norms).div_(noise), value=factor * KNEE)
     for jumps, _ in weights["jumps"]:
         slope = in_outcome.sum(1, keepdim=True)
-        in_jumps = step_functions.gradient(jumps, tape.places, slope).add_(
-            jumps.sign(), alpha=on_jumps
+        in_jumps = step_functions.gradient(jumps, tape.places, slope).addcmul_(
+            jumps.sign(), noise, value=on_jumps
         )
         found["jumps"] = [in_jumps, slope.sum(2)]
 

@@ -11,7 +11,14 @@ from torch import Tensor, nn
 from rcl_torch.models.devices import SMALL_WORK, job_device
 from rcl_torch.models.learner import Learner, Progress, Runtime
 from rcl_torch.models.networks.fitted import FittedNetworks
-from rcl_torch.models.networks.losses import Batch, data_loss, validation_losses, weight_penalty
+from rcl_torch.models.networks.losses import (
+    Batch,
+    data_loss,
+    noise_level,
+    tying_rate,
+    validation_losses,
+    weight_penalty,
+)
 from rcl_torch.models.networks.network import Network
 from rcl_torch.models.networks.recipe import PRESETS, Recipe, Schedule
 from rcl_torch.models.networks.scaling import Scaler
@@ -24,6 +31,8 @@ from rcl_torch.models.training.stopping import Stopping
 from rcl_torch.models.training.trainer import CheckedFit, run_until_stopped
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor, cpu_threads, on_host
+
+_TIE_EVERY = 4  # as good as every step, in a quarter of the operations
 
 
 class StackedFit(CheckedFit):
@@ -122,14 +131,19 @@ class StackedFit(CheckedFit):
         weights = (network.unpack if self.by_hand else network.leaves)(optimiser.weights)
         gradient_of = gradients.by_hand if self.by_hand else gradients.by_autograd
         batches = self.batches.training(steps, self.schedule.batch_size)
-        seen = []
+        seen, pull = [], tying_rate(self.recipe, self.schedule.rows)
+        tied = network.tied(network.unpack(optimiser.weights))
+        best = as_tensor(self.stopping.best[self.members, 0]).float()
+        noise = noise_level(best, binary).view(-1, 1, 1).to(optimiser.weights.device)
         # Inference mode saves time on every operation, but its tensors cannot cross processes.
         with torch.inference_mode(self.by_hand and self.batches.shard[1] == 1):
             for step, batch in enumerate(batches):
                 gradient, outputs = gradient_of(
-                    network, weights, batch, binary, self.schedule.rows, optimiser.steps
+                    network, weights, batch, binary, self.schedule.rows, optimiser.steps, noise
                 )
                 optimiser.step(self._across_processes(gradient, "mean"))
+                for heads in tied if step % _TIE_EVERY == 0 else ():
+                    heads.lerp_(heads.mean(1, keepdim=True), 1 - (1 - pull) ** _TIE_EVERY)
                 if step % 4 == 0:  # enough for the training curve
                     seen.append((*outputs, *batch[1:]))
         # As one wide batch, their loss takes the operations of one.

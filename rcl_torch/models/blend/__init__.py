@@ -1,0 +1,1 @@
+"""`model=auto`: Dragonnet, a Gaussian process, trees and logistic regression, blended."""
