@@ -40,7 +40,7 @@ def compare(args: Namespace) -> pd.DataFrame:
     for data in args.data:
         for draw in range(1, draws + 1):
             problem = PROBLEMS[data](draw)
-            setup = Setup(draw, **setting)
+            setup = Setup(draw, folder=args.folder, **setting)
             for method in args.methods:
                 key = {"data": data, "method": method, "draw": draw, **setting}
                 if records.has(key):

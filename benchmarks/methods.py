@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks import parts
 from benchmarks.problems import Problem
 from rcl_torch import RCLWarning, estimate_ate
 
@@ -27,22 +29,45 @@ class Setup:
     threads: int
     device: str = "cpu"
     estimand: str = "ate"
+    folder: Path = Path("outputs/benchmarks")
 
 
 Answer = tuple[Any, Any, Any]
 """The estimates, lower ends and upper ends, for each arm against arm 0."""
 
 
-def ours(problem: Problem, setup: Setup, **options: Any) -> Answer:
-    """The whole of `estimate_ate`: encoding, training, all estimators and the diagnostics."""
+def _study(problem: Problem, setup: Setup, **options: Any) -> Any:
     import torch
 
     torch.set_num_threads(setup.threads)
-    trainer = {"accelerator": setup.device}
-    data = problem.x if problem.table is None else problem.table, problem.treatment, problem.outcome
+    covariates = problem.x if problem.table is None else problem.table
+    options |= {"seed": setup.seed, "trainer": {"accelerator": setup.device}}
     options |= {} if setup.estimand == "ate" else {"estimand": setup.estimand}
-    effects = estimate_ate(*data, seed=setup.seed, trainer=trainer, **options).effects
+    return estimate_ate(covariates, problem.treatment, problem.outcome, **options)
+
+
+def ours(problem: Problem, setup: Setup, **options: Any) -> Answer:
+    """The whole of `estimate_ate`: encoding, training, all estimators and the diagnostics."""
+    effects = _study(problem, setup, **options).effects
     return effects["estimate"], effects["ci_low"], effects["ci_high"]
+
+
+def from_parts(
+    problem: Problem,
+    setup: Setup,
+    outcome: list[int] | None = None,
+    propensity: list[int] | None = None,
+    **options: Any,
+) -> Answer:
+    """`ours`, on the default model's stored predictions. Its time says nothing."""
+
+    def fit() -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the alarms that count are those of the study below
+            return _study(problem, setup)
+
+    found = parts.stored(problem, setup.seed, setup.folder / "predictions", fit)
+    return ours(problem, setup, **parts.blended(found, problem, outcome, propensity), **options)
 
 
 def least_squares(problem: Problem, setup: Setup) -> Answer:
@@ -135,14 +160,20 @@ def catenets_dragonnet(problem: Problem, setup: Setup) -> Answer:
 METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
     "rcl": ours,
     "dragonnet": partial(ours, model="dragonnet", estimator="rcl_2_1"),
-    "dragonnet_balanced": partial(ours, model="dragonnet"),
-    "auto_rcl_2_1": partial(ours, estimator="rcl_2_1"),
-    "auto_aipw": partial(ours, estimator="aipw"),
+    "auto": from_parts,
+    **{f"auto_{name}": partial(from_parts, estimator=name) for name in ("rcl_2_1", "aipw")},
+    "no_network": partial(from_parts, outcome=[1, 2], propensity=[1, 2]),
+    "no_kernel": partial(from_parts, outcome=[0]),
+    "no_residual_trees": partial(from_parts, outcome=[0, 1]),
+    "no_propensity_trees": partial(from_parts, propensity=[0, 1]),
+    "no_logistic": partial(from_parts, propensity=[0, 2]),
     "rcl_repeats_3": partial(ours, repeats=3),
     "rcl_lasso": partial(ours, model="lasso_lr"),
     "rcl_least_squares": least_squares,
     **{
-        f"regulariser_{name}": partial(ours, model={"name": "dragonnet", "regulariser": name})
+        f"regulariser_{name}": partial(
+            ours, model={"name": "dragonnet", "regulariser": name}, estimator="rcl_2_1"
+        )
         for name in ("none", "targeted", "rcl")
     },
     "doubleml_lightgbm": partial(double_ml, learners="lightgbm"),

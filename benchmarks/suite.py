@@ -82,7 +82,7 @@ def suite(args: Namespace) -> pd.DataFrame:
     """Run what the records lack, and sum up. Every fit has the seed 0."""
     records = Records(args.folder / f"{args.records}.jsonl")
     setting = {"threads": args.threads, "device": args.device, "estimand": args.estimand}
-    setup, warm, keys = Setup(0, **setting), set(), []
+    setup, warm, keys = Setup(0, folder=args.folder, **setting), set(), []
     for key, read in _wanted(args):
         keys.append(key)
         if records.has(key | setting):

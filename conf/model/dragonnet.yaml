@@ -15,7 +15,7 @@ regulariser: none
 regulariser_weight: 1.0
 input_penalty: 2.6
 head_penalty: 0.0
-tying: 1.2
+tying: 1.0
 learning_rate: 0.01
 rate_decay: 0.0
 weight_decay: 0.01

@@ -13,7 +13,7 @@ from torch import Tensor
 COVARIATES = 1.0, 0.005
 """(shared, arm's own), for all standardised covariates together."""
 
-TREND = 0.09, 0.0005
+TREND = 0.02, 0.0005
 """For logit π, and for each of `RAMPS` ramps along its ranks."""
 
 RAMPS = 8
@@ -22,7 +22,7 @@ MOST_COLUMNS = 1000
 """Of a wider table, the columns that differ most between the arms are balanced."""
 
 _EDGE = 1e-4
-_CELLS = 2**19
+_CELLS = 2**17
 _KEPT_CELLS = 2**23
 _SCALING_ROWS = 20_000
 
@@ -99,15 +99,19 @@ class Columns(Terms):
     def _raw(self, rows: slice) -> Tensor:
         steps = torch.arange(RAMPS, device=self.mass.device)
         ramps = (RAMPS * self.rank[rows, :, None] - steps).clamp_(0, 1).flatten(1)
-        parts = self.x[rows][:, self.columns], self.logit[rows], ramps
-        return torch.cat([part.to(self.mass.dtype) for part in parts], 1)
+        parts = self.x[rows][:, self.columns], self.logit[rows], ramps, self.mass[rows, None]
+        raw = self.mass.new_empty(len(ramps), sum(part.shape[1] for part in parts))
+        for place, part in zip(raw.split([p.shape[1] for p in parts], 1), parts, strict=True):
+            place.copy_(part)
+        return raw
 
     def _compute(self) -> Iterator[tuple[slice, Tensor]]:
         step = max(_CELLS // len(self.own), 256)
         for start in range(0, len(self.mass), step):
             rows = slice(start, start + step)
             z = self._raw(rows).sub_(self.centre).mul_(self.gain).nan_to_num_(0).clamp_(-5, 5)
-            yield rows, torch.nn.functional.pad(z, (0, 1), value=1.0)
+            z[:, -1] = 1  # the constant
+            yield rows, z
 
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
         return self._compute() if self._kept is None else iter(self._kept)
@@ -117,8 +121,8 @@ class Columns(Terms):
         total = self.mass.new_zeros(self.n, len(self.own), len(self.own))
         for rows, z in self._chunks():
             for arm in range(self.n):
-                own = self.arm[rows] == arm
-                part = z[own]
+                own = (self.arm[rows] == arm).nonzero()[:, 0]
+                part = z.index_select(0, own)
                 total[arm] += part.T @ (part * self.mass[rows][own, None])
         return total[None]
 
@@ -148,8 +152,8 @@ class Columns(Terms):
         found = torch.zeros_like(self.mass)
         for rows, z in self._chunks():
             for arm in range(self.n):
-                own = self.arm[rows] == arm
-                part = z[own]
+                own = (self.arm[rows] == arm).nonzero()[:, 0]
+                part = z.index_select(0, own)
                 found[rows][own] = ((part @ matrices[0, arm]) * part).sum(1)
         return found
 

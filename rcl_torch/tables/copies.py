@@ -68,13 +68,14 @@ def copies(sample: Sample) -> np.ndarray | None:
     Rows are copies if covariates, arm and outcome are all equal, and chance does not explain it:
     in a table of a few yes/no columns, equal rows are different people.
     """
-    x, rng = sample.x, np.random.default_rng(0)
+    x, rng, outcome = sample.x, np.random.default_rng(0), pd.factorize(sample.outcome)[0]
+    if outcome.max() + 1 == len(outcome):
+        return None
     mix, step = rng.uniform(1, 2, x.shape[1]), max(2**20 // max(x.shape[1], 1), 1)
     blocks = (np.nan_to_num(x[at : at + step], nan=np.pi) for at in range(0, len(x), step))
     alike = pd.factorize(np.concatenate([(block * mix).sum(1) for block in blocks]))[0]
     if not _FEW_PATTERNS <= alike.max() + 1 < len(alike):
         return None
-    outcome = pd.factorize(sample.outcome)[0]
     if sample.observed is not None:  # missing outcomes are not equal ones
         outcome = np.where(sample.observed, outcome, len(outcome) + np.arange(len(outcome)))
 

@@ -21,8 +21,9 @@ from rcl_torch.tables.copies import copies
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor, cpu_threads, on_host
 
-KERNEL_ROWS, TREE_ROWS = 200_000, 40_000
-"""Of a longer table, these parts learn from so many rows. The network learns from all."""
+KERNEL_ROWS, TREE_ROWS, TREE_CELLS = 100_000, (25_000, 200_000), 1_000_000
+"""Of a longer table, these parts learn from so many rows; the trees from as many as `TREE_CELLS`
+allow, within those bounds. The network learns from all."""
 
 LEAST_SHARE = 0.02
 """A part with less is not worth its predictions."""
@@ -53,7 +54,8 @@ class BlendLearner(Learner):
             process = fit_process(sample, own, rng, networks.device)
             report(0.8)
 
-            pool, n = _some(rows, sample, TREE_ROWS, rng), sample.n_arms
+            most = int(np.clip(TREE_CELLS / (sample.x.shape[1] + 1), *TREE_ROWS))
+            pool, n = _some(rows, sample, most, rng), sample.n_arms
             x, arm, y = sample.x[pool], sample.treatment[pool], sample.outcome[pool]
             places = [[np.flatnonzero(np.isin(pool, rows)) for rows in fold] for fold in folds]
             weights = np.ones(len(pool)) if sample.weights is None else sample.weights[pool]

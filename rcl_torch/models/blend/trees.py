@@ -10,18 +10,20 @@ import numpy as np
 from rcl_torch.errors import TrainingError
 
 OUTCOME = {"objective": "l2", "num_leaves": 8, "learning_rate": 0.15, "min_data_in_leaf": 10}
-PROPENSITY = {"num_leaves": 4, "learning_rate": 0.15, "min_data_in_leaf": 10, "max_bin": 63}
+PROPENSITY = {"num_leaves": 4, "learning_rate": 0.15, "min_data_in_leaf": 10}
 _ALWAYS = {
     "feature_fraction": 0.7,
     "lambda_l2": 3,
-    "max_bin": 127,
     "num_threads": 1,  # more can clash with torch's OpenMP
     "deterministic": True,
     "force_row_wise": True,
     "feature_pre_filter": False,
     "verbose": -1,
 }
-MOST_ROUNDS, PATIENCE, CHECK_EVERY = 400, 3, 4
+LONG = 10_000
+"""More rows than this bear twice the rate, in half the rounds, and finer trees."""
+
+MOST_ROUNDS, PATIENCE, CHECK_EVERY = 300, 3, 4
 TOLERANCE = 2e-4
 """A smaller share of the loss than this is no gain."""
 
@@ -74,6 +76,10 @@ def fit_trees(
     """The rows of each task are in ascending order."""
     lightgbm = _lightgbm()
     settings = _ALWAYS | settings | {"seed": seed % 2**31}
+    haste = 2 if len(x) > LONG else 1
+    settings["learning_rate"] *= haste
+    settings["num_leaves"] = int(settings["num_leaves"] * max(len(x) / LONG, 1) ** 0.5)
+    settings["max_bin"] = 128 * haste - 1
     binned = lightgbm.Dataset(x, np.zeros(len(x)), weight=weights, params=settings).construct()
 
     def subset(rows: np.ndarray, target: np.ndarray) -> Any:
@@ -84,7 +90,7 @@ def fit_trees(
     for booster, task in judged:
         booster.add_valid(subset(task.judge, task.judge_target), "judge")
     best, rounds = np.inf, 0
-    for done in range(1, MOST_ROUNDS + 1):
+    for done in range(1, MOST_ROUNDS // haste + 1):
         for booster in boosters:
             booster.update()
         if done == 1 or done % CHECK_EVERY == 0:

@@ -28,9 +28,9 @@ SEARCH_ROWS = 10_000
 SHARING_ROWS, ROWS_PER_COLUMN = 600, 10
 """In a smaller table, one row moves the kernel's scales measurably, so each member has its own."""
 
-SLACK = 1.2
-"""Added to the logarithms of the shared weights' variances. Shrinkage biases an effect, and the
-noise that replaces it averages out."""
+SLACK, OWN_SLACK = 1.2, -0.7
+"""Added to the logarithms of the shared and of the arms' own variances. Shrinking what the arms
+share leaves confounding behind, whereas the noise that replaces it averages out."""
 
 MOST_POINTS = 800
 _ITERATIONS, _UNTIED_ITERATIONS = 4, 2
@@ -183,7 +183,7 @@ def fit_process(
         """Whether the arms depart from their common part alike, or not, is averaged over."""
         tied = learn_prior(moments, layout, _ITERATIONS)
         untied = learn_prior(moments, layout, _UNTIED_ITERATIONS, False, tied)
-        return [Prior(prior.shared + SLACK, prior.own) for prior in (tied, untied)]
+        return [Prior(prior.shared + SLACK, prior.own + OWN_SLACK) for prior in (tied, untied)]
 
     shared, weights = learn(whole) if len(rows) > SEARCH_ROWS else None, []
     for member, part in enumerate(others):

@@ -38,7 +38,7 @@ class Recipe:
     regulariser_weight: float = 1.0
     input_penalty: float = 2.6
     head_penalty: float = 0.0
-    tying: float = 1.2
+    tying: float = 1.0
 
     learning_rate: float = 0.01
     rate_decay: float = 0.0
