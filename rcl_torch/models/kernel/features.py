@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
     Attributes:
         group: Of each feature, (F,).
-        family: Of each group, (G,).
+        family: The first group of each group's family, (G,). That of the columns is 1.
         start: A first guess of each group's variance, (G,).
         own: The features whose weights may differ between the arms. The constant comes first.
     """
@@ -105,11 +105,12 @@ class Features:
             own.append(order < OWN)
         group: list[np.ndarray] = []
         family: list[int] = []
-        for number, (labels, _) in enumerate(families):
+        start: list[float] = []
+        for labels, variance in families:
             distinct, codes = np.unique(labels, return_inverse=True)
             group.append(codes + len(family))
-            family += [number] * len(distinct)
-        start = [families[number][1] for number in family]
+            family += [len(family)] * len(distinct)
+            start += [variance] * len(distinct)
         parts = np.concatenate(group), family, start, np.flatnonzero(np.concatenate(own))
         return Layout(*(torch.from_numpy(np.asarray(part)) for part in parts))
 

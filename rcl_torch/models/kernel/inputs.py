@@ -14,7 +14,7 @@ RANGE = 5.0
 MOST_COLUMNS, COMPONENTS = 600, 200
 """A wider table is replaced by this many of its principal components."""
 
-_FEW_VALUES = 10
+_FEW_VALUES, _WILD = 10, 30
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,14 @@ class Inputs:
 
     Attributes:
         heavy: The positions of the columns with a heavy tail.
+        reach: How far each column lies from its median, but for its outermost values.
         raw_gain: 1 / SD of those columns as they are.
         projection: (p, COMPONENTS) for a wide table, and else (p, 0).
     """
 
     median: Tensor
     heavy: Tensor
+    reach: Tensor
     inner_gain: Tensor
     raw_gain: Tensor
     centre: Tensor
@@ -46,14 +48,17 @@ class Inputs:
             ordered.gather(0, (last * q).long())[0].nan_to_num(0) for q in (0.16, 0.5, 0.84)
         )
         z = (ordered - median).nan_to_num(0)
-        spread = z.std(0, correction=0)
+        reach = z.abs().topk(min(3 + len(z) // 200, len(z)), 0).values[-1]
+        reach = torch.where(reach > 0, reach, torch.inf)
+        z = _without_wild(z, reach)
+        spread = _spread(z)
         varied = (z.diff(dim=0) > 0).sum(0) >= _FEW_VALUES
         heavy = (varied & (z.abs().amax(0) > RANGE * spread)).nonzero()[:, 0]
         inner = torch.where(high > low, (high - low) / 2, z.abs().mean(0))[heavy]
         z[:, heavy] = (z[:, heavy] / inner).asinh()
-        tamed = z.std(0, correction=0)
+        tamed = _spread(z)
         gain = torch.where(tamed > 1e-30, 1 / tamed, 0)
-        parts = 1 / inner, 1 / spread[heavy], z.mean(0), gain, z.new_zeros(x.shape[1], 0)
+        parts = reach, 1 / inner, 1 / spread[heavy], z.mean(0), gain, z.new_zeros(x.shape[1], 0)
         found = cls(median.float(), heavy, *(part.float() for part in parts))
         if x.shape[1] <= MOST_COLUMNS:
             return found
@@ -61,13 +66,22 @@ class Inputs:
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The tamed columns, (N, d), and the heavy ones as they are, for effects in proportion."""
-        z = (x - self.median).nan_to_num_(0)
+        z = _without_wild((x - self.median).nan_to_num_(0), self.reach)
         raw = z.index_select(1, self.heavy)
         z[:, self.heavy] = (raw * self.inner_gain).asinh_()
         z = z.sub_(self.centre).mul_(self.gain).clamp_(-RANGE, RANGE)
         if self.projection.shape[1]:
             return z @ self.projection, raw[:, :0]
         return z, raw * self.raw_gain
+
+
+def _spread(z: Tensor) -> Tensor:
+    return (z - z.mean(0)).square().mean(0).sqrt()
+
+
+def _without_wild(z: Tensor, reach: Tensor) -> Tensor:
+    """One value far beyond all others would get a prediction as wild, and spoil the blend."""
+    return torch.where(z.abs() > _WILD * reach, reach.copysign(z), z)
 
 
 def _components(z: Tensor, rng: np.random.Generator) -> Tensor:
