@@ -28,8 +28,8 @@ MOST_COLUMNS = 1000
 
 PAIRS = 5
 OTHERWISE = (
-    "If it acts at a threshold, add a yes/no column for that. Check its values, or try another "
-    "model, such as rf_rf."
+    "If it acts at a threshold, add a yes/no column for that. Check its values, and use "
+    "model=auto if you have not."
 )
 
 Trial = tuple[Balance, str, str]
@@ -117,9 +117,8 @@ class _Search:
         trial = (
             self.linear,
             "The covariates together are not fully adjusted for: balancing all their means at once",
-            "The model may have passed over many weak confounders. Try least squares, which keeps "
-            "them all: in Python, model=(LinearRegression(), LogisticRegression()) from "
-            "scikit-learn.",
+            "The model may have passed over many weak confounders. Use estimator=rcl_balanced, "
+            "which balances them all, with model=auto.",
         )
         return self._surest([trial], 1)
 

@@ -31,15 +31,18 @@ def undefined(evidence: Evidence) -> Iterator[Finding]:
             "undefined",
             "alarm",
             f"The estimator {getattr(evidence.spec, 'name', evidence.spec)} is undefined: "
-            f"{zero_propensity(evidence.predictions)}. Use estimator=rcl_2_1 or rcl_stratified, "
+            f"{zero_propensity(evidence.predictions)}. Use estimator=rcl_balanced or rcl_2_1, "
             "which do not divide by it.",
         )
 
 
 def outcome_model_gap(evidence: Evidence) -> Iterator[Finding]:
-    """Pooled RCL needs a good outcome model and stratified RCL does not, so their gap tests it."""
+    """Pooled RCL needs a good outcome model and stratified RCL does not, so their gap tests it.
+
+    Balanced weights remove the error along the propensity, which is all that the gap can show.
+    """
     pooled, gap, arms = evidence.pooled, evidence.gap, evidence.design.arms
-    if pooled is None or gap is None:
+    if pooled is None or gap is None or getattr(evidence.spec, "balance", False):
         return
     apart = [
         arm
@@ -59,7 +62,7 @@ def outcome_model_gap(evidence: Evidence) -> Iterator[Finding]:
         f"{pooled.ate(arm, 0) - gap.ate(arm, 0):,.5g}, a gap "
         f"that chance does not explain (p = {gap.p_value(arm, 0):.1g}). Pooled RCL "
         "and direct regression are then biased, and the interval does not show it. Use "
-        "estimator=rcl_stratified, or a better outcome model.",
+        "estimator=rcl_balanced or estimator=rcl_stratified, or a better outcome model.",
     )
 
 

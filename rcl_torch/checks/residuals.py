@@ -8,6 +8,8 @@ import numpy as np
 from rcl_torch.estimators.estimands import Population
 from rcl_torch.estimators.predictions import Predictions
 
+_SWEEPS = 5
+
 
 class Shift(NamedTuple):
     """The move in the effect of `arm` against arm 0, and its |z| under a true g."""
@@ -47,6 +49,11 @@ class Residuals:
         self.weight = weights[own] * predictions.shares.numpy() * count
         kept = seen if among.kept is None else seen * among.kept[0].numpy()
         self.mass = predictions.shares.numpy() * count * kept
+        groups = [] if predictions.groups is None else predictions.groups.numpy().T
+        for labels in [*groups, self.arm] * (_SWEEPS if len(groups) else 0):
+            # The estimator compares the arms within these, so their levels move no effect.
+            sums, sizes = (np.bincount(labels, v) for v in (self.mass * self.value, self.mass))
+            self.value -= (sums / np.maximum(sizes, 1e-300))[labels] * seen
         self.clusters = None if predictions.clusters is None else predictions.clusters.numpy()
 
     def for_groups(self, group: np.ndarray) -> Balance:

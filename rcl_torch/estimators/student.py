@@ -12,7 +12,7 @@ _STEP, _NODES = 0.3, 150
 
 def normal_quantile(tail: Tensor) -> Tensor:
     """The z for which a standard normal lies outside ±z with probability `tail`."""
-    return -torch.special.ndtri(tail / 2)
+    return torch.erfinv(1 - tail) * 2**0.5  # MPS has no ndtri
 
 
 def student_tail(t: Tensor, df: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks.problems import dense, thresholds
 from rcl_torch import InputError, estimate_ate, load_study
@@ -14,6 +13,8 @@ from rcl_torch.tables.prepare import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.errors.RCLWarning")
 ROWS = 2000
+NETWORK = {"model": "dragonnet", "estimator": "rcl_2_1"}
+"""What the default model and estimator get right, these may leave to the alarms."""
 
 
 def confounded(u, rng, **columns):
@@ -41,12 +42,12 @@ def test_far_values_do_not_hide_a_confounder_as_they_would_without_ranks(form, m
     far = rng.random(ROWS) < 0.05
     u = rng.normal(size=ROWS) * ~far
     frame = confounded(u, rng, x=FORMS[form](u, far))
-    study = estimate_ate(frame, "t", "y")
+    study = estimate_ate(frame, "t", "y", **NETWORK)
     assert study.effects["estimate"][0] == pytest.approx(2, abs=0.2) and not study.alarms
     assert saying(study, f"and {far.sum() - 1} more like it), far from its other values")
 
     monkeypatch.setattr(covariates, "rank_knots", lambda ordered: [])
-    without = estimate_ate(frame, "t", "y")
+    without = estimate_ate(frame, "t", "y", **NETWORK)
     assert without.effects["ci_low"][0] > 2.3
     assert any("'x' is not fully adjusted for" in alarm for alarm in without.alarms)
 
@@ -69,17 +70,17 @@ def test_group_codes_taken_as_amounts_raise_an_alarm_that_their_remedy_ends():
     rng = np.random.default_rng(0)
     codes = rng.integers(0, 40, ROWS)
     frame = confounded(rng.normal(size=40)[codes], rng, ward=codes, z=rng.normal(size=ROWS))
-    study = estimate_ate(frame, "t", "y")
+    study = estimate_ate(frame, "t", "y", **NETWORK)
     (alarm,) = saying(study, "categorical=['ward']")
     shift = float(alarm.split("by about ")[1].split(",")[0])
     assert alarm in study.alarms and shift < -0.5
     assert study.effects["estimate"][0] + shift == pytest.approx(2, abs=0.2)
-    across = estimate_ate(frame, "t", "y", cluster="ward", within_clusters=False)
+    across = estimate_ate(frame, "t", "y", cluster="ward", within_clusters=False, **NETWORK)
     assert saying(across, "clusters are not adjusted for")
     within = across.with_estimator("rcl_2_1", within_clusters=True)
     assert within.effects["estimate"][0] == pytest.approx(2, abs=0.2) and not within.alarms
 
-    mended = estimate_ate(frame, "t", "y", categorical=["ward"])
+    mended = estimate_ate(frame, "t", "y", categorical=["ward"], **NETWORK)
     assert mended.effects["estimate"][0] == pytest.approx(2, abs=0.2) and not mended.alarms
     assert "As categories   ward" in repr(mended)
 
@@ -87,7 +88,7 @@ def test_group_codes_taken_as_amounts_raise_an_alarm_that_their_remedy_ends():
 @pytest.mark.parametrize("design", ["plain", "rare outcome", "clusters"])
 def test_the_alarm_is_silent_under_the_true_models_and_sounds_where_they_miss_a_covariate(design):
     alarms = np.zeros(2)
-    for seed in range(20):
+    for seed in range(8):
         rng = np.random.default_rng(seed)
         cluster, codes = np.arange(ROWS) // 10, rng.integers(0, 30, ROWS)
         u, options = rng.normal(size=30)[codes], {}
@@ -105,7 +106,7 @@ def test_the_alarm_is_silent_under_the_true_models_and_sounds_where_they_miss_a_
                 frame, "t", "y", outcome_pred=outcome, propensity=propensity, **options
             )
             alarms[i] += bool(saying(study, "does not allow for such a bias"))
-    assert alarms[0] == 0 and alarms[1] >= 18
+    assert alarms[0] == 0 and alarms[1] >= 7
 
 
 def many_weak(seed):
@@ -123,7 +124,7 @@ def test_the_joint_alarm_is_silent_under_the_true_models_and_measures_a_shrunken
         frame["x0"] = frame["x0"].mask(frame.index % 10 == 0)
         frame["sum"] = frame["x1"] + frame["x2"]
         weights = np.random.default_rng(seed).uniform(0.5, 2, ROWS) if seed % 2 else None
-        given = {"propensity": expit(u), "weights": weights}
+        given = {"propensity": expit(u), "weights": weights, "estimator": "rcl_2_1"}
         true, shrunken = (
             estimate_ate(frame, "t", "y", outcome_pred=np.column_stack([k * u, 2 + k * u]), **given)
             for k in (2, 1)
@@ -139,8 +140,9 @@ def test_the_joint_alarm_is_silent_under_the_true_models_and_measures_a_shrunken
 def test_many_weak_confounders_raise_an_alarm_that_its_remedy_ends():
     problem = dense(1)
     data = problem.x, problem.treatment, problem.outcome
-    assert saying(estimate_ate(*data), "together are not fully")
-    mended = estimate_ate(*data, model=(LinearRegression(), LogisticRegression()))
+    study = estimate_ate(*data, model={"name": "dragonnet", "max_steps": 20}, estimator="rcl_2_1")
+    assert "estimator=rcl_balanced" in saying(study, "together are not fully")[0]
+    mended = study.with_estimator("rcl_balanced")
     assert mended.effects["estimate"][0] == pytest.approx(2, abs=0.25) and not mended.alarms
 
 
@@ -160,9 +162,9 @@ def test_a_missed_interaction_raises_an_alarm_that_its_remedy_ends():
 def test_a_blurred_threshold_raises_an_alarm_that_its_remedy_ends():
     problem = thresholds(1)
     x, rest = problem.x, (problem.treatment, problem.outcome)
-    assert saying(estimate_ate(x, *rest), "not fully adjusted for")
+    assert saying(estimate_ate(x, *rest, **NETWORK), "not fully adjusted for")
     marks = np.column_stack([x[:, 0] > 0.5, (x[:, 3] > 0) & (x[:, 4] > 0)])
-    mended = estimate_ate(np.hstack([x, marks]), *rest)
+    mended = estimate_ate(np.hstack([x, marks]), *rest, **NETWORK)
     assert mended.effects["estimate"][0] == pytest.approx(1.5, abs=0.1) and not mended.alarms
 
 

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+from benchmarks import designs
 from rcl_torch.errors import InputError, TrainingError
 from rcl_torch.models.catalog import make_learner
 from rcl_torch.models.crossfit import cross_fit
@@ -176,3 +177,16 @@ def test_updates_stay_on_the_device_and_read_nothing_back(regulariser, resident)
 def test_a_diverging_loss_names_the_remedy():
     with pytest.raises(TrainingError, match=r"diverged.*learning_rate, which is 1000"):
         fit(linear(), make_learner("dragonnet", learning_rate=1000))
+
+
+def test_dragonnet_learns_a_smooth_interaction_that_a_fixed_penalty_prunes(monkeypatch):
+    p = designs.draw("interaction", 100)
+    sample = Sample(p.x.astype(np.float32), p.treatment, p.outcome, 2)
+
+    def bias(**options):
+        found = cross_fit(make_learner("dragonnet", **options), sample, make_folds(sample))
+        return np.diff(found.outcome_pred).mean() - p.truth[0]
+
+    now = bias()
+    monkeypatch.setattr("rcl_torch.models.training.stack.noise_level", lambda loss, _: loss**0)
+    assert abs(now) < 0.5 * bias(tying=0)

@@ -112,8 +112,8 @@ def test_twenty_steps_and_their_check_read_the_device_once(monkeypatch):
         trace.events.clear()
         trace.operations.clear()
         fit.check(fit.run(20))
-    assert trace.events == {"read": 1, "sent": 2}
-    assert trace.operations.total() / 20 < 85
+    assert trace.events == {"read": 1, "sent": 3}
+    assert trace.operations.total() / 20 < 80
 
 
 def test_your_own_network_waits_for_the_device_only_at_a_check():

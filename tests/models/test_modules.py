@@ -142,7 +142,9 @@ def test_a_jump_lifts_the_rows_beyond_its_threshold():
     jumps = torch.zeros(1, 1, 20)
     jumps[..., 10 + 7] = 5  # the second covariate's step 7 of 10 starts at 1 SD
     x = torch.tensor([[[9.0, -9.0], [0.0, 0.99], [0.0, 1.01], [-9.0, 9.0]]])
-    assert step_functions.heights(jumps, step_functions.places(x, jumps)).flatten().tolist() == [
+    assert step_functions.heights(
+        jumps, step_functions.places(x, jumps.shape[-1])
+    ).flatten().tolist() == [
         0,
         0,
         1,
@@ -160,9 +162,10 @@ def test_the_gradient_written_by_hand_is_autograds(preset, binary, options):
     x, t, y, w = rng.normal(size=(2, 50, 4)), rng.integers(0, 3, (2, 50)), *rng.random((2, 2, 50))
     batch = Batch(*map(torch.tensor, (x, t, y)), torch.tensor(w) if binary else None)
     assert gradients.covers(recipe) and not gradients.covers(recipe.but(regulariser="rcl"))
+    noise = torch.tensor([0.3, 0.9]).view(2, 1, 1)
     torch.testing.assert_close(
-        gradients.by_hand(network, network.unpack(flat), batch, binary, 300, 90),
-        gradients.by_autograd(network, network.leaves(flat), batch, binary, 300, 90),
+        gradients.by_hand(network, network.unpack(flat), batch, binary, 300, 90, noise),
+        gradients.by_autograd(network, network.leaves(flat), batch, binary, 300, 90, noise),
     )
 
 
@@ -232,11 +235,14 @@ def test_a_module_and_the_stack_have_the_same_predictions_and_gradients(kind, bi
         *(torch.arange(64) % n for n in (3, 2)),
     )
     batch = Batch(x[None], t[None], y[None].float())
-    gradient, (g, logits) = gradients.by_hand(network, network.unpack(flat), batch, binary, 50, 9)
+    loss, noise = module._loss(*module(x), (x, t, y))
+    gradient, (g, logits) = gradients.by_hand(
+        network, network.unpack(flat), batch, binary, 50, 9, noise.view(1, 1, 1)
+    )
     torch.testing.assert_close(
         module(x), ((g.sigmoid() if binary else g)[0].T, logits[0].T.softmax(1))
     )
-    (module._loss(*module(x), (x, t, y)) + module.penalty(50, 9)).backward()
+    (loss + module.penalty(50, 9, noise)).backward()
     found = {name: parameter.grad for name, parameter in module.named_parameters()}
     torch.testing.assert_close(found, named_weights(network, gradient[0]))
 
@@ -334,3 +340,12 @@ def test_each_validation_loader_has_its_own_effect():
         expected = RCLHead()(*module(x), t, y).ate(1, 0).item()
         logged = trainer.callback_metrics[f"val_ate/dataloader_idx_{index}"].item()
         assert logged == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("tying", [0, 5])
+def test_tied_heads_differ_little_but_for_their_level(tying):
+    module = Dragonnet(2, seed=0, tying=tying)
+    train(module, list(rows(arms=2)), epochs=2)
+    first, second = (head[0].weight.detach() for head in module.heads)
+    assert ((first - second).std() < 0.1 * first.std()) == bool(tying)
+    assert module.heads[1][-1].bias > module.heads[0][-1].bias + 0.1

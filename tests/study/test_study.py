@@ -13,7 +13,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from torch import nn
 
-from rcl_torch import Dragonnet, InputError, RCLHead, RCLWarning, estimate_ate, load_dataset
+from rcl_torch import InputError, RCLHead, RCLWarning, estimate_ate, load_dataset
 from rcl_torch.data.simulation import design_s, design_s_propensity
 
 pytestmark = pytest.mark.filterwarnings("error::rcl_torch.RCLWarning")
@@ -66,7 +66,7 @@ def test_one_seed_gives_one_result_and_the_process_is_left_as_found(
     first = estimate_ate(frame, **ROLES, seed=0).effects
     before, copy = state(), frame.copy()
     with torch.no_grad():
-        again = estimate_ate(frame, **ROLES, seed=0, model=Dragonnet).effects
+        again = estimate_ate(frame, **ROLES, seed=0).effects
     other = estimate_ate(frame, **ROLES, seed=1).effects
     brief = {"model": {"name": "mlp", "max_steps": 1}, "estimator": "dml"}
     with pytest.warns(RCLWarning, match="not fully adjusted"):  # as one step teaches nothing
@@ -184,10 +184,12 @@ def test_known_propensities_replace_the_learnt_ones_and_are_no_covariate(frame):
 def test_a_poor_outcome_model_raises_an_alarm_that_names_the_remedy():
     frame = design_s(4000).frame
     with pytest.warns(RCLWarning) as caught:
-        study = estimate_ate(frame, **ROLES, model=(DummyRegressor(), LogisticRegression()))
-    assert "estimator=rcl_stratified" in str(caught[0].message)
-    mended = study.with_estimator("rcl_stratified")
-    assert not within(study, 1) and within(mended, 1) and not mended.alarms
+        blind = DummyRegressor(), LogisticRegression()
+        study = estimate_ate(frame, **ROLES, model=blind, estimator="rcl_2_1")
+    assert "estimator=rcl_balanced" in str(caught[0].message) and not within(study, 1)
+    for remedy in ("rcl_balanced", "rcl_stratified"):
+        mended = study.with_estimator(remedy)
+        assert within(mended, 1) and not mended.alarms
 
 
 def test_a_zero_propensity_leaves_rcl_and_explains_the_undefined_baselines():

@@ -132,7 +132,7 @@ class Features:
     @classmethod
     def from_arrays(cls, state: dict[str, Any], device: torch.device) -> "Features":
         def tensors(arrays: dict[str, np.ndarray]) -> dict[str, Tensor]:
-            return {name: torch.tensor(values, device=device) for name, values in arrays.items()}
+            return {name: torch.tensor(values).to(device) for name, values in arrays.items()}
 
         kernels = tuple(Eigenfunctions(**tensors(kernel)) for kernel in state["kernels"])
         return cls(Inputs(**tensors(state["inputs"])), **tensors(state["own"]), kernels=kernels)

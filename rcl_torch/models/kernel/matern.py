@@ -62,7 +62,7 @@ def learn_scales(z: Tensor, arm: Tensor, y: Tensor, rng: np.random.Generator) ->
     first, second = torch.zeros_like(logs), torch.zeros_like(logs)
     steps, batch = np.clip([0.7 * count**0.5, 6 * count**0.5], (25, 224), (45, 384)).astype(int)
     drawn = np.stack([rng.permutation(count)[:batch] for _ in range(steps)])
-    for step, rows in enumerate(torch.from_numpy(drawn).to(z.device), 1):
+    for step, rows in enumerate(torch.as_tensor(drawn, device=z.device), 1):
         gradient = likelihood_gradient(logs, z[rows], arm[rows], y[rows])
         scales = logs[: 2 * d].view(2, d)
         apart = (scales - scales.mean(1, keepdim=True)).flatten()

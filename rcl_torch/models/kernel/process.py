@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rcl_torch.estimators.rows import accurate_dtype
 from rcl_torch.models.devices import HOST
 from rcl_torch.models.kernel.features import Features, Layout, find_pairs, splines
 from rcl_torch.models.kernel.inputs import COMPONENTS, MOST_COLUMNS, Inputs
@@ -80,11 +81,14 @@ def _times(features: Features, x: np.ndarray, weights: Tensor) -> np.ndarray:
 
 
 class _Rows:
-    """The rows to learn from, with a standardised outcome and weights of mean 1."""
+    """The rows to learn from, with a standardised outcome, and weights that count as rows do.
+
+    Features and their sums are computed on `device`, and equations are solved on `solver`.
+    """
 
     def __init__(self, sample: Sample, rows: np.ndarray, device: torch.device) -> None:
         self.sample, self.device = sample, device
-        self.solver = HOST if device.type == "mps" else device  # it needs float64
+        self.solver = device if accurate_dtype(device) == torch.float64 else "cpu"
         self.centre, self.scale = (
             float(sample.outcome[rows].mean()),
             float(sample.outcome[rows].std()) or 1.0,

@@ -21,7 +21,7 @@ class StepFunctions(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         jumps = self.weight[None]
-        places = step_functions.places(x.detach()[None], jumps)
+        places = step_functions.places(x.detach()[None], jumps.shape[-1])
         return step_functions.heights(jumps, places)[0].T + self.bias
 
     def extra_repr(self) -> str:

@@ -23,12 +23,18 @@ _JUMP_COST = 1 / 30
 
 
 class Batch(NamedTuple):
-    """Scaled rows of M members: x is (M, B, p), and the others (M, B). Weights average 1."""
+    """Scaled rows of M members: x is (M, B, p), and the others (M, B). Weights average 1.
+
+    What depends on no weights can come along: `member` marks each row's arm, (M, n, B), and
+    `places` is x on the step functions.
+    """
 
     x: Tensor
     treatment: Tensor
     outcome: Tensor
     weight: Tensor | None = None
+    member: Tensor | None = None
+    places: Tensor | None = None
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean of (M, B) over rows."""
@@ -37,6 +43,12 @@ class Batch(NamedTuple):
     def own(self, values: Tensor) -> Tensor:
         """From (M, n, B), each row's value for the arm that it got."""
         return values.gather(1, self.treatment.unsqueeze(1)).squeeze(1)
+
+
+def members_of(treatment: Tensor, n_arms: int) -> Tensor:
+    """(..., B) → 1 where a row is in the arm and 0 elsewhere, (..., n, B)."""
+    arms = torch.arange(n_arms, device=treatment.device).unsqueeze(1)
+    return (treatment.unsqueeze(-2) == arms).float()
 
 
 def fit_losses(
@@ -87,7 +99,7 @@ def targeted_regulariser(g: Tensor, pi: Tensor, batch: Batch) -> Tensor:
     residual = batch.outcome - batch.own(g)
     with torch.no_grad():
         weighted = clever if batch.weight is None else clever * batch.weight
-        member = batch.treatment.unsqueeze(1) == torch.arange(n, device=g.device).unsqueeze(1)
+        member = members_of(batch.treatment, n)
         above, below = ((member * (weighted * v).unsqueeze(1)).sum(2) for v in (residual, clever))
         epsilon = (above / below.clamp(min=1e-12)).gather(1, batch.treatment)
     return batch.mean((residual - epsilon * clever).square())
@@ -113,12 +125,13 @@ def noise_level(outcome_loss: Tensor, binary: bool) -> Tensor:
     return torch.ones_like(outcome_loss) if binary else outcome_loss.clamp(1e-3, 1).sqrt()
 
 
-def tying_rate(recipe: Recipe, rows: int) -> float:
+def tying_rate(recipe: Recipe, rows: int, learning_rate: float) -> float:
     """The share of the way to their mean that the arms' heads move after each step.
 
     Heads that learn alone each underfit in their own rows, and the gap passes for an effect.
+    Like weight decay, the pull keeps step with the present learning rate.
     """
-    return min(recipe.tying / rows**0.5, 1.0)
+    return min(recipe.tying * (learning_rate / 0.01) / rows**0.5, 1.0)
 
 
 def covariate_norms(matrix: Tensor) -> Tensor:

@@ -187,10 +187,11 @@ class CausalNetwork(pl.LightningModule):
         shapes = {tuple(part.shape for part in head if part.requires_grad) for head in heads}
         if not self.recipe.tying or shapes != {tuple(part.shape for part in heads[0])}:
             return
+        rate = float(self.trainer.optimizers[0].param_groups[0]["lr"])
         for alike in list(zip(*heads, strict=False))[:-1]:
             mean = torch.stack(alike).mean(0)
             for part in alike:
-                part.lerp_(mean, tying_rate(self.recipe, self.rows))
+                part.lerp_(mean, tying_rate(self.recipe, self.rows, rate))
 
     def on_train_epoch_end(self) -> None:
         loss = self.trainer.callback_metrics.get("train_loss", torch.zeros(()))

@@ -125,7 +125,11 @@ class Network:
         return [(weights["trunk"] or weights["heads"])[0][0], *own]
 
     def __call__(
-        self, weights: Weights, x: Tensor, tape: Tape | None = None
+        self,
+        weights: Weights,
+        x: Tensor,
+        tape: Tape | None = None,
+        places: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Scaled covariates (M, B, p) → scaled outcomes or their logits, and logits of π.
 
@@ -155,7 +159,8 @@ class Network:
                 tape.top = top
         outcome = run("heads", shared, self.n_arms).view(members, self.n_arms, rows)
         for jumps, intercept in weights["jumps"]:
-            places = step_functions.places(x.detach(), jumps)
+            if places is None:
+                places = step_functions.places(x.detach(), jumps.shape[-1])
             outcome = outcome + (step_functions.heights(jumps, places) + intercept)
             if tape is not None:
                 tape.places = places

@@ -14,9 +14,8 @@ _GAIN = 0.2
 """A level is the sum of many jumps, so at full gain it would learn too fast and fit noise."""
 
 
-def places(x: Tensor, jumps: Tensor) -> Tensor:
-    """For scaled covariates (M, B, p), the position of each value's step in `jumps`."""
-    size = jumps.shape[-1]
+def places(x: Tensor, size: int) -> Tensor:
+    """For scaled covariates (M, B, p), the position of each value's step among `size` jumps."""
     count = size // x.shape[-1]
     step = (x.float() * (count / _RANGE)).add_(count / 2).clamp_(0, count - 1).long()
     return step.add_(torch.arange(0, size, count, device=x.device))

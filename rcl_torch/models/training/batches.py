@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rcl_torch.models.networks.losses import Batch
+from rcl_torch.models.networks import step_functions
+from rcl_torch.models.networks.losses import Batch, members_of
 from rcl_torch.models.networks.scaling import Scaler
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor
@@ -50,7 +51,7 @@ class Batches:
         resident: bool | None = None,
         shard: tuple[int, int] = (0, 1),
     ) -> None:
-        self.device, self.shard = device, shard
+        self.device, self.shard, self.n_arms = device, shard, sample.n_arms
         self.streams = [_Shuffled(s.train, rng) for s, rng in zip(splits, rngs, strict=True)]
         self.home = device if _stays(sample.x, device, resident) else torch.device("cpu")
         self.scaler = scaler.for_covariates(device)
@@ -81,17 +82,19 @@ class Batches:
             for done in range(0, count, BLOCK):
                 self.streams[member].take(min(BLOCK, count - done))
 
-    def training(self, steps: int, batch_size: int) -> Iterator[Batch]:
-        """The members' next `steps` batches."""
+    def training(self, steps: int, batch_size: int, jumps: int = 0) -> Iterator[Batch]:
+        """The members' next `steps` batches, with their places among so many `jumps`."""
         (rank, processes), members = self.shard, self.members
         batch_size += -batch_size % processes
         block = max(1, BLOCK // (len(members) * batch_size * max(self.x.shape[1], 1)))
         for done in range(0, steps, block):
             count = min(block, steps - done)
             drawn = [self.streams[m].take(count * batch_size).reshape(count, -1) for m in members]
-            x, t, y, w = self._gather(np.stack(drawn, 1)[..., rank::processes])
+            rows = self._gather(np.stack(drawn, 1)[..., rank::processes])
+            places = step_functions.places(rows.x, jumps) if jumps else None
+            rows = rows._replace(member=members_of(rows.treatment, self.n_arms), places=places)
             for step in range(count):
-                yield Batch(x[step], t[step], y[step], None if w is None else w[step])
+                yield Batch._make(None if part is None else part[step] for part in rows)
 
     def validation(self, chunk: int = 1024) -> Iterator[Batch]:
         """Chunks of the members' validation rows, weighted so that the chunks' means add up."""
@@ -106,7 +109,7 @@ class Batches:
         counts = np.array([len(own) for own in rows])
         width = counts.max() + -counts.max() % (32 * processes)
         index = np.stack([np.resize(own, width) for own in rows])
-        x, t, y, w = self._gather(index)
+        x, t, y, w, *_ = self._gather(index)
         real = torch.from_numpy(np.arange(width) < counts[:, None]).to(y)
         real = real if w is None else real * w
         weight = real / real.sum(1, keepdim=True).clamp(min=1e-30)

@@ -13,6 +13,7 @@ from rcl_torch.models.networks.losses import (
     Batch,
     covariate_norms,
     data_loss,
+    members_of,
     penalty_strengths,
     weight_penalty,
 )
@@ -57,11 +58,11 @@ def by_hand(
 ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
     """For the recipes that `covers` accepts, in one precision."""
     recipe, tape = network.recipe, Tape()
-    outcome, logits = network(weights, batch.x, tape)
+    outcome, logits = network(weights, batch.x, tape, batch.places)
     members, _, size = outcome.shape
 
     share = 1 / size if batch.weight is None else batch.weight.unsqueeze(1) / size
-    member = torch.zeros_like(outcome).scatter_(1, batch.treatment.unsqueeze(1), 1.0)
+    member = members_of(batch.treatment, network.n_arms) if batch.member is None else batch.member
     error = (outcome.sigmoid() if binary else outcome) - batch.outcome.unsqueeze(1)
     in_outcome = error.mul_(member).mul_(share * (recipe.outcome_weight * (1 if binary else 2)))
     in_logits = logits.softmax(1).sub_(member).mul_(share * recipe.propensity_weight)

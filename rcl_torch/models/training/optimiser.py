@@ -21,10 +21,14 @@ class StackedAdam:
         self.first, self.second = torch.zeros_like(self.average), torch.zeros_like(self.average)
         self.rate = torch.ones_like(self.average[:, :1])
 
+    @property
+    def learning_rate(self) -> float:
+        """That of the next step, before each member's own `rate`."""
+        return self.recipe.learning_rate / (1 + self.recipe.rate_decay * self.steps)
+
     def step(self, gradient: Tensor) -> None:
         """One update, with no device synchronisation."""
-        recipe = self.recipe
-        rate = recipe.learning_rate / (1 + recipe.rate_decay * self.steps)
+        recipe, rate = self.recipe, self.learning_rate
         self.steps += 1
         self.first.lerp_(gradient, 1 - BETA_1)
         self.second.mul_(BETA_2).addcmul_(gradient, gradient, value=1 - BETA_2)

@@ -130,8 +130,9 @@ class StackedFit(CheckedFit):
         network, optimiser, binary = self.network, self.optimiser, self.sample.binary
         weights = (network.unpack if self.by_hand else network.leaves)(optimiser.weights)
         gradient_of = gradients.by_hand if self.by_hand else gradients.by_autograd
-        batches = self.batches.training(steps, self.schedule.batch_size)
-        seen, pull = [], tying_rate(self.recipe, self.schedule.rows)
+        jumps = sum(layer.inputs for layer in network.layers["jumps"]) if self.by_hand else 0
+        batches = self.batches.training(steps, self.schedule.batch_size, jumps)
+        seen, pull = [], tying_rate(self.recipe, self.schedule.rows, optimiser.learning_rate)
         tied = network.tied(network.unpack(optimiser.weights))
         best = as_tensor(self.stopping.best[self.members, 0]).float()
         noise = noise_level(best, binary).view(-1, 1, 1).to(optimiser.weights.device)
@@ -145,7 +146,7 @@ class StackedFit(CheckedFit):
                 for heads in tied if step % _TIE_EVERY == 0 else ():
                     heads.lerp_(heads.mean(1, keepdim=True), 1 - (1 - pull) ** _TIE_EVERY)
                 if step % 4 == 0:  # enough for the training curve
-                    seen.append((*outputs, *batch[1:]))
+                    seen.append((*outputs, *batch[1:4]))
         # As one wide batch, their loss takes the operations of one.
         outcome, logits, *targets = (
             torch.cat(parts, -1) for parts in zip(*seen, strict=True) if parts[0] is not None
