@@ -239,3 +239,23 @@ def test_the_memory_limit_holds_for_what_a_file_expands_to(read, packing):
     with pytest.raises(InputError, match=r"expands to more.*limits\.max_memory_gb=1\)"):
         read(content, max_memory_gb=2e-5)
     assert len(read(content, max_memory_gb=1)) == len(frame)
+
+
+@pytest.mark.parametrize("gap", ["\xa0", " \xa0 ", "\u202f\xa0"])
+@pytest.mark.parametrize("delimiter", [None, "space"])
+def test_no_break_spaces_separate_columns(tmp_path, gap, delimiter):
+    (tmp_path / "a.txt").write_text("t y\n1 0,5\n0 2,25\n".replace(" ", gap), "utf-8")
+    frame = read_table(tmp_path / "a.txt", delimiter=delimiter)
+    assert frame.to_dict("list") == {"t": [1, 0], "y": [0.5, 2.25]}
+
+
+@pytest.mark.parametrize("gap", [" ", ";"])
+def test_no_break_spaces_inside_numbers_separate_nothing(tmp_path, gap):
+    (tmp_path / "a.txt").write_text(f"t{gap}y\n1{gap}1\xa0200,5\n0{gap}3\xa0400,5\n", "utf-8")
+    assert read_table(tmp_path / "a.txt").to_dict("list") == {"t": [1, 0], "y": [1200.5, 3400.5]}
+
+
+def test_no_break_spaces_that_cut_rows_unevenly_are_named(tmp_path):
+    (tmp_path / "a.txt").write_text("t\xa0y\nnew\xa0drug\xa01\nold\xa02\n", "utf-8")
+    with pytest.raises(InputError, match="no-break spaces"):
+        read_table(tmp_path / "a.txt")

@@ -17,6 +17,8 @@ from rcl_torch.tables.reading.numerals import BARE, PADDED, is_number, shown_mar
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _DECLARED = re.compile(rb'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)  # Excel's first line
+_NO_BREAK = re.compile("\u00a0|\u2007|\u202f".encode())
+_SAMPLE = 2**16  # bytes
 _GAPS = ["", "NA", "N/A", "NaN", "nan", "NULL", "null", "."]
 
 
@@ -33,6 +35,8 @@ def split(
     """
     if declared := _DECLARED.match(data):
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() :]
+    if delimiter in (None, " "):
+        data = _with_plain_spaces(data)
     delimiter = delimiter or _find_delimiter(data)
     if delimiter == " ":
         data = re.sub(rb"(?m)(?<! ) +$", b"", data)
@@ -47,6 +51,13 @@ def split(
         raise InputError("The file has a header but no rows. Save the table again with its rows.")
     named = len(head[header] if header else body[0])
     if named < 2:
+        if _NO_BREAK.search(data, 0, _SAMPLE):
+            raise InputError(
+                "The file seems to have only one column, and it holds no-break spaces, as text "
+                "copied from a web page does. If those separate the columns, replace them with "
+                "tabs or commas. Otherwise name the character that does, as in "
+                f"{setting('delimiter', ':')}."
+            )
         raise InputError(
             "The file seems to have only one column. Name the character between its columns, as "
             f"in {setting('delimiter', ':')}."
@@ -151,16 +162,35 @@ def _find_delimiter(data: bytes) -> str:
     return " " if _space_separated(data) else max(scores, key=scores.__getitem__)
 
 
+def _with_plain_spaces(data: bytes) -> bytes:
+    """No-break spaces made plain, if only then do spaces cut the header and all rows alike.
+
+    Otherwise they stay, since they also group the digits of a number.
+    """
+
+    def even(text: bytes) -> bool:
+        return _space_separated(text) and len(set(map(len, _words(text)))) == 1
+
+    head = b"".join(islice(io.BytesIO(data), 200))
+    separate = _NO_BREAK.search(head) and even(_NO_BREAK.sub(b" ", head)) and not even(head)
+    return _NO_BREAK.sub(b" ", data) if separate else data
+
+
+def _words(data: bytes) -> list[list[str]]:
+    """The first rows, cut at spaces outside quotation marks."""
+    lines = (re.sub(r'"[^"]*"', "q", line.decode()) for line in islice(io.BytesIO(data), 200))
+    return [cells for line in lines if (cells := re.findall(r"[^ \n]+", line))]
+
+
 def _space_separated(data: bytes) -> bool:
     """Whether spaces cut nearly all rows alike, and no other delimiter is left but in numbers."""
-    lines = (re.sub(r'"[^"]*"', "q", line.decode()) for line in islice(io.BytesIO(data), 200))
-    rows = [cells for line in lines if (cells := re.findall(r"[^ \n]+", line))]
+    rows = _words(data)
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     table = [cells for cells in rows if len(cells) == width]
     if width < 2 or len(table) < 0.5 * len(rows):
         return False
     marked = [cell for cells in table for cell in cells if re.search(r"[\t;|,]", cell)]
-    return all(map(is_number, marked))
+    return all(is_number(tidy(cell)) for cell in marked)
 
 
 def _check_rows(
