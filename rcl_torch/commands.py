@@ -131,6 +131,7 @@ def _study(settings: dict[str, Any], plan: Plan, model: Any, folder: Path | None
             return
         folder = folder or _new_folder()
         extra = {STUDY_FILE: study.save, **followup.writers(study)}
+        stale = [name for name in export.earlier_answers(folder) if name not in extra]
         export.write_outputs(study, folder, settings["overwrite"], extra)
     console = Console()
     terminal.show(study, console)
@@ -139,6 +140,8 @@ def _study(settings: dict[str, Any], plan: Plan, model: Any, folder: Path | None
     )
     if followup.files:
         console.print(f"Beside it: {', '.join(followup.files)}", highlight=False)
+    if stale:
+        console.print(f"Removed with the earlier run: {', '.join(stale)}", highlight=False)
 
 
 def _against_cpu(request: Request, model: Any) -> None:

@@ -24,6 +24,9 @@ FILES = ("report.html", "effects.csv", "predictions.csv", "results.json")
 TABLE_FILES = {name: f"tables/{name}.csv" for name in catalog.NAMES if name != "effects"}
 """A run writes those that it has, and owns the others' names, so that none is left from before."""
 
+ANSWER_FILES = ("sensitivity.csv", "sensitivity.png", "heterogeneity.csv")
+"""A user may well give these names too, so they are a run's only if its results.json lists them."""
+
 FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -49,7 +52,7 @@ def predictions_frame(result: Result) -> pd.DataFrame:
     return pd.DataFrame(columns, index=design.index[rows])
 
 
-def results_json(result: Result) -> dict[str, Any]:
+def results_json(result: Result, answer_files: Sequence[str] = ()) -> dict[str, Any]:
     """The content of results.json, in built-in types and without NaN."""
     design, paragraph = result.design, methods.paragraph(result)
     return plain(
@@ -91,6 +94,7 @@ def results_json(result: Result) -> dict[str, Any]:
             "diagnostics": result.diagnostics.to_json(),
             "methods": paragraph,
             "references": methods.references(paragraph),
+            "answer_files": list(answer_files),
             "settings": result.settings,
             "versions": result.versions,
         }
@@ -149,7 +153,8 @@ def write_outputs(
     predictions = predictions_frame(result)
     if predictions.index.names == [None]:
         predictions = predictions.rename_axis("row")
-    content = json.dumps(results_json(result), indent=1, allow_nan=False) + "\n"
+    answers = [name for name in ANSWER_FILES if name in (extra or {})]
+    content = json.dumps(results_json(result, answers), indent=1, allow_nan=False) + "\n"
     page, effects, per_row, results = FILES
     writers: dict[str, Callable[[Path], object]] = {
         page: lambda path: path.write_text(render_page(result), encoding="utf-8"),
@@ -165,7 +170,8 @@ def write_outputs(
     }
 
     folder = Path(folder)
-    names = [*(name for name in TABLE_FILES.values() if name not in writers), *writers]
+    owned = [*TABLE_FILES.values(), *earlier_answers(folder)]
+    names = [*(name for name in owned if name not in writers), *writers]
     check_free(folder, names, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
@@ -175,6 +181,15 @@ def write_outputs(
         check_free(folder, names, overwrite)  # another run may have finished in the meantime
         _move_together(Path(staging), names)
     return [folder / name for name in writers]
+
+
+def earlier_answers(folder: Path) -> list[str]:
+    """Those of `ANSWER_FILES` that an earlier run wrote in `folder`, and that are still there."""
+    try:
+        written = json.loads((folder / "results.json").read_bytes())["answer_files"]
+        return [name for name in ANSWER_FILES if name in written and (folder / name).is_file()]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
 
 
 def check_free(folder: Path, names: Sequence[str], overwrite: bool) -> None:

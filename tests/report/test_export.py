@@ -168,6 +168,14 @@ def test_tables_are_written_unrounded_and_none_is_left_from_an_earlier_run(resul
         check_free(tmp_path, ["tables/means.csv"], overwrite=False)
 
 
+def test_an_earlier_runs_answers_go_with_it_and_the_users_own_stay(result, tmp_path):
+    write_outputs(result, tmp_path, extra=dict.fromkeys(["sensitivity.csv", "a.txt"], Path.touch))
+    (tmp_path / "heterogeneity.csv").write_text("mine")
+    write_outputs(result, tmp_path, overwrite=True)
+    assert not (tmp_path / "sensitivity.csv").exists() and (tmp_path / "a.txt").exists()
+    assert (tmp_path / "heterogeneity.csv").read_text() == "mine"
+
+
 def test_a_label_in_a_table_file_opens_as_no_formula(tmp_path):
     write_outputs(make_result(["=a", "@b"], rows=60, names=["t", "y", "+x"]), tmp_path)
     found = {cell for path in tmp_path.glob("tables/*") for row in cells(path) for cell in row}

@@ -210,3 +210,6 @@ def test_the_command_line_writes_both_answers_and_refuses_a_wrong_name_at_once(t
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / f"{name}.csv"), expected)
     assert (tmp_path / "out" / "sensitivity.png").read_bytes().startswith(b"\x89PNG")
     assert results(tmp_path / "out")["extras"]["subgroup_test"][0]["df"] == 1
+    run_command(_resolved(config(*settings, "heterogeneity=[x1]", "overwrite=true")))
+    assert "earlier run: sensitivity.csv, sensitivity.png\n" in capsys.readouterr().out
+    assert [path.name for path in (tmp_path / "out").glob("*ity.*")] == ["heterogeneity.csv"]
