@@ -111,12 +111,13 @@ def _default_message(design: Design, screen: Screen, later: list[str]) -> str:
 
 
 def _change(design: Design, move: Move) -> str:
-    """A move in words, to three digits of its larger end."""
-    ends = (move.adjusted, move.without)
+    """A move in words, to three digits of its larger end and in the report's units."""
+    scale, unit = (100, " percentage points") if design.sample.binary else (1, "")
+    ends = (scale * move.adjusted, scale * move.without)
     digits = max(2 - math.floor(math.log10(max(map(abs, ends)))), 0)
     before, after = (f"{end:z,.{digits}f}" for end in ends)
     arm = f" of {design.arms[move.arm]!r}" if len(design.arms) > 2 else ""
-    return f"effect{arm} goes from {before} to {after}"
+    return f"effect{arm} goes from {before} to {after}{unit}"
 
 
 def _excluding(design: Design, names: list[str]) -> str:

@@ -20,7 +20,7 @@ def missing_outcomes(evidence: Evidence) -> Iterator[Finding]:
     for i in range(len(labels)):
         rows = (predicted.treatment.numpy() == i) & (evidence.shares > 0)
         seen, weights = predicted.observed.numpy()[rows], evidence.shares[rows]
-        missing.append(f"{percent(1 - seen.mean())} in {labels[i]!r}")
+        missing.append(f"{percent(1 - seen.mean())} of arm {labels[i]!r}")
         ranking = measure.rank(
             predicted.response[:, i].numpy()[rows], seen, weights / weights.sum()
         )

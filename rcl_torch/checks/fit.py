@@ -12,6 +12,7 @@ from rcl_torch.checks.arms import worst_arm
 from rcl_torch.checks.evidence import Evidence
 from rcl_torch.checks.findings import Finding
 from rcl_torch.checks.overlap import identified
+from rcl_torch.estimators.spec import RCLSpec, uses_outcome_model
 from rcl_torch.text import counted, percent
 
 FEW_EFFECTIVE_ROWS = 0.10
@@ -39,8 +40,8 @@ def uneven_weights(evidence: Evidence) -> Iterator[Finding]:
         f"Uneven weights: the {arm.rows:,} rows of arm {arm.arm!r} count as "
         f"{arm.effective_rows:,.1f}, and one carries {percent(arm.largest_weight)} of the "
         f"weight.{others} A few outcomes can move the estimate, and the interval may be too "
-        "narrow. Check the heaviest rows in the predictions, and compare with the other "
-        "estimators: pooled RCL's weights are usually the flattest.",
+        "narrow. Look at the rows with the largest weight in the predictions, and see whether the "
+        "other estimators agree. If those rows have extreme propensities, set estimand=overlap.",
     )
 
 
@@ -74,17 +75,23 @@ def miscalibration(evidence: Evidence) -> Iterator[Finding]:
     if not failed:
         return
     arm, others = worst_arm(failed, lambda arm: arm.calibration_error / arm.share)
-    remedy = (
-        "Check that the given propensities are in the order of the rows and the arms."
-        if known
-        else "Try another model, and prefer rcl_stratified, which leans mostly on their order."
+    if known:
+        remedy = "Check that the given propensities are in the order of the rows and the arms."
+    elif _balanced(evidence):
+        remedy = "Balancing makes up for part of that. See whether another model agrees."
+    else:
+        remedy = "Try another model, or estimator=rcl_balanced, which leans on them less."
+    consequence = (
+        "Weights made from them alone cannot correct the outcome model's errors."
+        if uses_outcome_model(evidence.spec)
+        else "Weights made from them cannot make the arms alike."
     )
     yield Finding(
         "miscalibration",
         "warning",
         f"The propensities of arm {arm.arm!r} are miscalibrated: they miss its observed share by "
         f"{arm.calibration_error:.3f} on average, where that share is {arm.share:.3f}.{others} "
-        f"Weights made from them cannot correct the outcome model's errors. {remedy}",
+        f"{consequence} {remedy}",
     )
 
 
@@ -103,11 +110,24 @@ def imbalance(evidence: Evidence) -> Iterator[Finding]:
     arm = arms[1 + worst // (len(after) // (len(arms) - 1))]
     more = balance["covariate"][failed].nunique() - 1
     others = f" The same check fails for {counted(more, 'other covariate')}." if more else ""
+    consequence = (
+        "Only the outcome model adjusts for that, so its errors become bias."
+        if uses_outcome_model(evidence.spec)
+        else "This estimator does nothing else to adjust for that, so it can be biased."
+    )
+    remedy = (
+        "Even balanced weights leave this gap: see whether the effect holds with estimand=overlap."
+        if _balanced(evidence)
+        else "Compare with estimator=rcl_balanced, which balances the covariates directly."
+    )
     yield Finding(
         "imbalance",
         "warning",
         f"After weighting, arms {arm.arm!r} and {arms[0].arm!r} still differ by "
         f"{after[worst]:.2f} standard deviations in {balance['covariate'].iloc[worst]!r}.{others} "
-        "Only the outcome model adjusts for that, so its errors become bias. Trust the estimate "
-        "more if rcl_stratified and dml, which balance more fully, agree with it.",
+        f"{consequence} {remedy}",
     )
+
+
+def _balanced(evidence: Evidence) -> bool:
+    return isinstance(evidence.spec, RCLSpec) and evidence.spec.balance

@@ -21,6 +21,10 @@ WEAK_OVERLAP = 0.075
 EXPECTED_ROWS = 12
 
 
+LEAST_SHIFT = 0.01
+"""In standard deviations. A covariate that trimming moves by less is not named."""
+
+
 def identified(evidence: Evidence) -> bool:
     """Whether the arms overlap enough for the effect."""
     return not _lacking(evidence)
@@ -94,14 +98,14 @@ def trimmed(evidence: Evidence) -> Iterator[Finding]:
     left = kept[0].numpy() > 0
     rows = np.bincount(predicted.treatment.numpy()[left], minlength=len(design.arms))
     arms = listed(
-        (f"{count:,} in {arm!r}" for arm, count in zip(design.arms, rows, strict=True)), 6
+        (f"{count:,} in arm {arm!r}" for arm, count in zip(design.arms, rows, strict=True)), 6
     )
     some, differ = some_rows(len(left)), ""
     if design.encoder.features and left[some].any():
         shift = standardised(design.sample.x[evidence.rows[some]])[left[some]].mean(0)
-        most = np.argsort(-np.abs(shift))[:3]
+        most = [j for j in np.argsort(-np.abs(shift))[:3] if abs(shift[j]) >= LEAST_SHIFT]
         names = listed(f"{design.encoder.features[j]!r} ({shift[j]:+.2f} SD)" for j in most)
-        differ = f" They differ most from the whole table in {names}."
+        differ = f" They differ most from the whole table in {names}." if most else ""
     yield Finding(
         "trimmed",
         "warning",

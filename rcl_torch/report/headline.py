@@ -55,7 +55,10 @@ def population(result: Result) -> str:
         "atc": f"the rows with {design.treatment} = {design.arms[0]}",
         "overlap": "the rows weighted by how likely they were to get any of the arms",
     }.get(estimand.name, f"the rows of the {estimand.effect}")
-    return whom + (f", where every propensity reaches {estimand.trim:g}" if estimand.trim else "")
+    if not estimand.trim:
+        return whom
+    where = f"where every propensity reaches {estimand.trim:g}"
+    return f"the rows {where}" if estimand.name == "ate" else f"{whom}, {where}"
 
 
 def arm_means(result: Result) -> list[tuple[Measured, Measured]]:

@@ -63,6 +63,12 @@ _PARTS = {
     "linear": "ridge logistic regression",
     "trees": "gradient-boosted trees",
 }
+_SHORT = {
+    "network": "the network",
+    "kernel": "the process alone",
+    "linear": "the regression",
+    "trees": "the trees",
+}
 
 
 def paragraph(result: Result) -> str:
@@ -154,10 +160,13 @@ def _models(result: Result) -> str:
     else:
         sentences += [f"The {what} was modelled by {model}." for what, model in models.items()]
     if models:
-        sentences += ["Each blend's shares were chosen by out-of-fold error."] * (
-            not result.parts.empty
-        )
         sentences.append(_splitting(result))
+    if models and not result.parts.empty:
+        sentences.append(
+            "The blend's shares and some of its tuning were chosen from the rows of all folds."
+            if result.fold.max() > 0
+            else "The blend's shares were chosen on validation rows among those."
+        )
     return " ".join(sentences)
 
 
@@ -171,7 +180,10 @@ def _model(result: Result, what: str) -> str:
         if what == "propensity" and "outcome" in _fitted(result):
             words["network"] = "a Dragonnet network"
         names = [words.get(part, part) for part in own]
-        return f"a blend of {joined(names)}" if len(own) > 1 else names[0]
+        idle = parts.loc[(parts["predicts"] == what) & (parts["share"] == 0), "part"]
+        unused = joined([_SHORT.get(part, part) for part in idle])
+        blend = f"a blend of {joined(names)}" if len(own) > 1 else names[0]
+        return blend + f", in which {unused} got no share" * bool(unused)
     if network := _NETWORKS.get(name.removesuffix("_paper")):
         return network
     if len(halves := name.split("_")) == 2 and set(halves) <= _HALVES.keys():

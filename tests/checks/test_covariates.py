@@ -133,3 +133,12 @@ def test_chance_differences_between_assigned_clusters_are_not_named():
 def test_a_table_too_small_to_judge_still_says_that_its_covariates_are_the_default():
     assert list(findings(trial()[1].head(8))) == ["default_covariates"]
     assert findings(trial()[1][["t", "y"]]) == {}
+
+
+def test_moves_of_a_yes_or_no_outcome_are_in_percentage_points():
+    rng, frame = trial()
+    frame["t"] = rng.binomial(1, np.where(frame.x > 0, 0.8, 0.2))
+    frame["y"] = rng.binomial(1, np.where(frame.x > 0, 0.6, 0.2))
+    quoted = re.search(r"to (\S+) percentage points", findings(frame)["default_covariates"])
+    plain = frame.groupby("t").y.mean().diff()[1]
+    assert float(quoted[1]) == pytest.approx(100 * plain, abs=0.06)

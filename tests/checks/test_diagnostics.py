@@ -16,6 +16,7 @@ from rcl_torch.checks import balance
 from rcl_torch.checks.arms import RARE
 from rcl_torch.data.simulation import design_s, design_s_propensity, population, simulation
 from rcl_torch.data.sources import load_dataset
+from rcl_torch.estimators.spec import parse_estimator
 from rcl_torch.tables.prepare import prepare
 from tests.checks.cases import diagnose
 
@@ -236,6 +237,18 @@ def test_an_outcome_model_is_blamed_only_if_worse_than_a_constant():
 def test_a_large_imbalance_that_the_weights_leave_is_named():
     design, g, pi = study_s()
     assert says(check(design, g, 0 * pi + pi.mean(axis=0)), "standard deviations in 'z1'")
+
+
+@pytest.mark.parametrize("name", ["ipw_normalised", "rcl_2_1", "rcl_balanced"])
+def test_consequences_and_remedies_fit_the_chosen_estimator(name):
+    design, g, pi = study_s()
+    found = check(
+        design, g, pi[:, ::-1].copy(), inverse(design, 0 * pi + 0.5), spec=parse_estimator(name)
+    )
+    for words in ("After weighting", "miscalibrated"):
+        (warning,) = [warning for warning in found.warnings if words in warning]
+        assert ("outcome model" in warning) == (name != "ipw_normalised")
+        assert ("estimator=rcl_balanced" in warning) == (name != "rcl_balanced")
 
 
 @pytest.mark.parametrize("fill", [0.0, np.inf, np.nan, 1e300, -1.0])

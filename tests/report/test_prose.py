@@ -53,7 +53,7 @@ def test_a_probability_below_zero_is_explained():
         ({"estimand": "att"}, "the rows with dose = drug"),
         ({"estimand": "atc"}, "the rows with dose = placebo"),
         ({"estimand": "overlap"}, "the rows weighted by how likely"),
-        ({"trim": 0.25}, "all rows, where every propensity reaches 0.25"),
+        ({"trim": 0.25}, "the rows where every propensity reaches 0.25"),
     ],
 )
 def test_every_sentence_and_heading_follows_the_estimand(study, options, words):
@@ -126,6 +126,19 @@ def test_a_blend_its_device_and_inputs_are_named(study):
         assert all(words in text for words in ["cuda:0", "photos", "70%", "0.61", "linear"])
     for words in ["a Gaussian process and gradient-boosted", "ridge logistic", "inputs (photos)"]:
         assert words in blend.methods
+    assert "no share" not in blend.methods and "from the rows of all folds" in blend.methods
+    alone = replace(blend, parts=blend.parts.assign(share=[1, 0, 0.25, 0.75]))
+    assert "residuals, in which the trees got no share. The propensity" in alone.methods
+
+
+def test_a_trimmed_study_names_only_the_covariates_that_moved():
+    frame = trial()
+    kept = frame[["p0", "p1"]].min(axis=1) >= 0.3
+    frame["still"] = np.cos(np.arange(len(frame)))
+    frame["still"] -= frame.groupby(kept)["still"].transform("mean")
+    study = run(frame, covariates=["age", "still"], trim=0.3)
+    (message,) = [finding.message for finding in study.findings if finding.code == "trimmed"]
+    assert "'age'" in message and "'still'" not in message
 
 
 def test_every_form_gives_the_robustness_value_and_the_test_of_subgroups(study):
