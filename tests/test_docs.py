@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 import torch
 
+from rcl_torch import RCLWarning, estimate_ate
 from rcl_torch.cli import _resolved
 from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s
+from rcl_torch.estimators import estimands
 from rcl_torch.experiments.tables import Tables
 from tests.test_cli import config, results
 
@@ -67,6 +69,32 @@ def test_the_readmes_table_command_recovers_the_effect(folder):
 @pytest.mark.parametrize("name", ["designs", "head", "models", "networks", "studies", "tables"])
 def test_a_pages_python_runs(name, folder):
     assert {"est", "study"} & run_python(ROOT / "docs" / f"{name}.md").keys()
+
+
+def test_the_guide_raises_its_alarms_resolves_them_and_shows_its_numbers(public_data, folder):
+    page = ROOT / "docs" / "guide.md"
+    with pytest.warns(RCLWarning):
+        names = run_python(page)
+    study, shown = names["study"], "".join(blocks(page, "text"))
+    codes = [finding.code for finding in names["careless"].findings if finding.severity == "alarm"]
+    assert codes == re.findall(r"^\[(\w+)\]", shown, re.M) and not study.alarms
+    assert not names["fewer"].diagnostics.identified
+    estimate = float(re.search(r"^1 vs 0 +(\S+)", shown, re.M)[1])
+    assert study.effects["estimate"][0] == pytest.approx(estimate, abs=0.15)
+    assert (folder / "quitting" / "report.html").exists()
+
+
+@pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
+def test_the_architecture_pages_learner_and_estimand_work(folder, monkeypatch):
+    monkeypatch.setattr(estimands, "ESTIMANDS", dict(estimands.ESTIMANDS))
+    names = run_python(ROOT / "docs" / "architecture.md")
+    estimands.ESTIMANDS["treated"] = names["definition"]
+    plain = estimate_ate("study.csv", "drug", "bp", model=names["ArmMeans"]()).comparison
+    assert plain["dr"]["estimate"][0] == pytest.approx(plain["unadjusted"]["estimate"][0], abs=0.1)
+    study = estimate_ate("study.csv", "drug", "bp", model="lasso_lr", estimand="treated")
+    att = study.with_estimator("rcl_balanced", estimand="att")
+    assert study.effects["estimate"][0] == pytest.approx(att.effects["estimate"][0], abs=0.05)
+    assert "anyone treated" in study.methods
 
 
 def test_every_single_run_in_the_docs_composes():
