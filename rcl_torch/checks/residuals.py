@@ -49,7 +49,7 @@ class Residuals:
         self.weight = weights[own] * predictions.shares.numpy() * count
         kept = seen if among.kept is None else seen * among.kept[0].numpy()
         self.mass = predictions.shares.numpy() * count * kept
-        groups = [] if predictions.groups is None else predictions.groups.numpy().T
+        groups = [] if predictions.groups is None else list(predictions.groups.numpy().T)
         for labels in [*groups, self.arm] * (_SWEEPS if len(groups) else 0):
             # The estimator compares the arms within these, so their levels move no effect.
             sums, sizes = (np.bincount(labels, v) for v in (self.mass * self.value, self.mass))
