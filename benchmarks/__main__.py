@@ -11,6 +11,7 @@ from benchmarks.records import machine
 
 RUNS = {
     "suite": "suite",
+    "leakage": "leakage",
     "compare": "compare",
     "plot": "compare",
     "studies": "studies",
