@@ -126,7 +126,7 @@ def econml_dr(problem: Problem, setup: Setup) -> Answer:
 
 
 def bart(problem: Problem, setup: Setup) -> Answer:
-    """stochtree's BART, with a probit BART's propensity as a covariate, and 1,000 draws."""
+    """stochtree's BART, with a probit BART's propensity as a covariate, and 400 draws."""
     from stochtree import BARTModel
 
     x, d, y = problem.x.astype(float), problem.treatment.astype(float), problem.outcome
@@ -135,7 +135,7 @@ def bart(problem: Problem, setup: Setup) -> Answer:
     chooser, model = BARTModel(), BARTModel()
     chooser.sample(x, d, num_gfr=10, num_mcmc=100, general_params=probit)
     x = np.c_[x, chooser.y_hat_train.mean(1)]
-    chain = {"num_gfr": 10, "num_burnin": 100, "num_mcmc": 1000, "general_params": general}
+    chain = {"num_gfr": 10, "num_burnin": 50, "num_mcmc": 400, "general_params": general}
     model.sample(np.c_[x, d], y, X_test=np.c_[x, 1 - d], **chain)
     effects = (model.y_hat_train - model.y_hat_test) * (2 * d - 1)[:, None]
     draws = effects[d == 1 if setup.estimand == "att" else slice(None)].mean(0)
