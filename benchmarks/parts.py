@@ -27,7 +27,7 @@ def stored(
         x, models = study.design.sample.x, study.predictor.fitted.models
         parts = np.zeros((2, 3, *study.propensity.shape))
         for member, split in enumerate(study.predictor.splits):
-            parts[:, :, split.test] = models.predict(x[split.test], member, np.ones((2, 3), bool))
+            parts[:, :, split.test] = models.predict(x[split.test], member, np.ones(3, bool))
         folder.mkdir(parents=True, exist_ok=True)
         with atomic(path, overwrite=True) as scratch, scratch.open("wb") as file:
             np.savez(

@@ -272,6 +272,6 @@ def raise_alarms(study: Study) -> Study:
 @cache
 def versions() -> dict[str, str]:
     """The packages that decide a study's numbers."""
-    packages = ("torch", "pytorch-lightning", "numpy", "pandas", "scikit-learn")
+    packages = ("torch", "pytorch-lightning", "numpy", "pandas", "scikit-learn", "lightgbm")
     own = {"rcl-torch": __version__, "python": platform.python_version()}
     return own | {package: metadata.version(package) for package in packages}

@@ -1,5 +1,6 @@
 """model=auto."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks import designs
-from rcl_torch import estimate_ate, load_study
+from rcl_torch import RCLWarning, estimate_ate, load_study
 from rcl_torch.models.blend import learner, logistic, shares
 from rcl_torch.models.blend.trees import Task
 from rcl_torch.models.catalog import make_learner
@@ -161,3 +162,21 @@ def test_thinning_a_long_table_keeps_a_small_arm_and_the_propensities_level(monk
     assert arm[some].sum() == arm.sum() and len(some) == pytest.approx(600, rel=0.1)
     found = cross_fit(make_learner(**BRIEF), sample, make_folds(sample, 2))
     assert found.propensity[:, 1].mean() == pytest.approx(chance.mean(), rel=0.2)
+
+
+@pytest.mark.parametrize(("strength", "steered"), [(0.5, False), (4, True)])
+def test_the_outcome_models_read_the_propensity_under_strong_selection_alone(
+    strength, steered, tmp_path
+):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(700, 6))
+    index = x.sum(1) / 6**0.5
+    arm = (rng.random(700) < expit(strength * index)).astype(int)
+    y = np.sin(3 * index) + arm + 0.2 * rng.normal(size=700)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RCLWarning)
+        study = estimate_ate(x, arm, y, model=BRIEF)
+    assert study.predictor.fitted.models.steering.shape[-1] == steered
+    assert np.diff(study.outcome_pred).mean() == pytest.approx(1, abs=0.25)
+    study.save(tmp_path / "study.rcl")
+    pd.testing.assert_frame_equal(load_study(tmp_path / "study.rcl").predict(x), study.predict(x))

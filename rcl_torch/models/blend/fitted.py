@@ -1,5 +1,6 @@
 """Predicting with a fitted blend."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,46 +22,79 @@ _EDGE = 1e-4
 
 
 @dataclass(frozen=True)
+class Assignment:
+    """The two models of who gets which arm that never see an outcome.
+
+    Attributes:
+        slopes: Each member's logistic regression on the tamed `inputs`, (M, d, n).
+    """
+
+    trees: FittedTrees
+    inputs: Inputs
+    slopes: np.ndarray
+
+    def logits(self, x: np.ndarray, member: int) -> np.ndarray:
+        """The linear model's and the trees', (2, N, n)."""
+        n = self.slopes.shape[-1]
+        logits = np.zeros((2, len(x), n))
+        logits[0] = self.inputs(as_tensor(x))[0].numpy() @ self.slopes[member]
+        found = self.trees.predict(with_arm(x, None, n), member)
+        logits[1, :, -found.shape[1] :] = found  # two arms have one logit
+        return logits
+
+    def out_of_fold(self, x: np.ndarray, held_out: Sequence[np.ndarray]) -> np.ndarray:
+        """Each row's `logits` by a member that held it out; by the first member if none did."""
+        holder = np.zeros(len(x), int)
+        for member, rows in enumerate(held_out):
+            holder[rows] = member
+        found = np.zeros((2, len(x), self.slopes.shape[-1]))
+        for member in np.unique(holder):
+            found[:, holder == member] = self.logits(x[holder == member], member)
+        return found
+
+
+@dataclass(frozen=True)
 class Parts:
     """The models of a blend.
 
     Attributes:
+        steering: Turns the assignment's logits into K further inputs of the others, (2, n, K).
         residual_trees: Of the kernel's residuals, over `scale`, on the covariates and the arm.
-        arm_trees: Of the arm.
-        slopes: Each member's logistic regression on the tamed `inputs`, (M, d, n).
     """
 
     networks: FittedNetworks
+    assignment: Assignment
+    steering: np.ndarray
     process: FittedProcess
     residual_trees: FittedTrees
     scale: float
-    arm_trees: FittedTrees
-    inputs: Inputs
-    slopes: np.ndarray
 
     def predict(
         self, x: np.ndarray, member: int, wanted: np.ndarray, kernel: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each part's outcomes and logits, both (3, N, n).
 
-        Those that are not `wanted`, (2, 3), may be anything. `kernel` is that part, if it is known.
+        Outcomes that are not `wanted`, (3,), may be anything. `kernel` is that part, if known.
         """
-        n = self.slopes.shape[-1]
+        n = self.steering.shape[1]
         g, logits = np.zeros((2, 3, len(x), n))
-        if wanted[:, 0].any():
-            g[0], propensity = self.networks.predict(x, member)
-            logits[0] = np.log(np.maximum(propensity, _EDGE))
-        if wanted[0, 1:].any():
-            g[1:] = self.process.predict(x, member) if kernel is None else kernel
-        for arm in range(n if wanted[0, 2] else 0):
+        logits[1:] = self.assignment.logits(x, member)
+        x = steered(x, logits[1:], self.steering)
+        g[0], propensity = self.networks.predict(x, member)
+        logits[0] = np.log(np.maximum(propensity, _EDGE))
+        if kernel is None and wanted[1:].any():
+            kernel = self.process.predict(x, member)
+        g[1:] = 0 if kernel is None else kernel
+        for arm in range(n if wanted[2] else 0):
             found = self.residual_trees.predict(with_arm(x, np.full(len(x), arm), n), member)
             g[2, :, arm] += self.scale * found[:, 0]
-        if wanted[1, 1]:
-            logits[1] = self.inputs(as_tensor(x))[0].numpy() @ self.slopes[member]
-        if wanted[1, 2]:
-            found = self.arm_trees.predict(with_arm(x, None, n), member)
-            logits[2, :, -found.shape[1] :] = found  # two arms have one logit
         return g.clip(0, 1) if self.networks.binary else g, logits
+
+
+def steered(x: np.ndarray, logits: np.ndarray, steering: np.ndarray) -> np.ndarray:
+    """What models of g read: the covariates, and the log-odds of any strongly selected arm."""
+    odds = np.einsum("pia,pak->ik", logits, steering)
+    return np.hstack([x, odds], dtype=x.dtype) if odds.shape[1] else x
 
 
 def with_arm(x: np.ndarray, arm: np.ndarray | None, n: int) -> np.ndarray:
@@ -97,20 +131,21 @@ class FittedBlend(Fitted):
 
     @on_host()
     def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
-        g, logits = self.models.predict(x, member, self.shares > 0)
+        g, logits = self.models.predict(x, member, self.shares[0] > 0)
         logits = np.tensordot(self.shares[1], logits, 1) + self.intercepts
         return np.tensordot(self.shares[0], g, 1), softmax(logits, 1)
 
     def state(self) -> dict[str, Any]:
-        models = self.models
+        models, assignment = self.models, self.models.assignment
         return {
             "networks": models.networks.state(),
             "process": models.process.state(),
             "residual_trees": models.residual_trees.state(),
             "scale": models.scale,
-            "arm_trees": models.arm_trees.state(),
-            "inputs": {name: part.numpy() for name, part in vars(models.inputs).items()},
-            "slopes": models.slopes,
+            "arm_trees": assignment.trees.state(),
+            "inputs": {name: part.numpy() for name, part in vars(assignment.inputs).items()},
+            "slopes": assignment.slopes,
+            "steering": models.steering,
             "shares": self.shares,
             "intercepts": self.intercepts,
             "fits": self.fits,
@@ -118,13 +153,13 @@ class FittedBlend(Fitted):
 
     @classmethod
     def restore(cls, state: dict[str, Any], networks: FittedNetworks) -> "FittedBlend":
+        inputs = Inputs(**{name: torch.tensor(part) for name, part in state["inputs"].items()})
         models = Parts(
             networks,
+            Assignment(FittedTrees.restore(state["arm_trees"]), inputs, state["slopes"]),
+            state["steering"],
             FittedProcess.restore(state["process"]),
             FittedTrees.restore(state["residual_trees"]),
             state["scale"],
-            FittedTrees.restore(state["arm_trees"]),
-            Inputs(**{name: torch.tensor(part) for name, part in state["inputs"].items()}),
-            state["slopes"],
         )
         return cls(models, state["shares"], state["intercepts"], state["fits"])

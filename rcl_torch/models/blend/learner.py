@@ -1,7 +1,7 @@
 """Fitting the parts of a blend, and weighing them on rows that they did not learn from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from rcl_torch.models.blend import trees
-from rcl_torch.models.blend.fitted import FittedBlend, Parts, with_arm
+from rcl_torch.models.blend.fitted import Assignment, FittedBlend, Parts, steered, with_arm
 from rcl_torch.models.blend.logistic import fit_logistic
 from rcl_torch.models.blend.shares import logit_shares, outcome_shares
-from rcl_torch.models.blend.trees import Task, fit_trees
+from rcl_torch.models.blend.trees import FittedTrees, Task, fit_trees
 from rcl_torch.models.kernel.inputs import Inputs
 from rcl_torch.models.kernel.process import SEARCH_ROWS, fit_process
 from rcl_torch.models.learner import Learner, Progress, Runtime, part
@@ -24,6 +24,13 @@ from rcl_torch.tensors import as_tensor, cpu_threads, on_host
 KERNEL_ROWS, TREE_ROWS, TREE_CELLS = 100_000, (25_000, 200_000), 1_000_000
 """Of a longer table, these parts learn from so many rows; the trees from as many as `TREE_CELLS`
 allow, within those bounds. The network learns from all."""
+
+STRONG_SELECTION = 2.0
+"""Log-odds with a larger SD than this become an input of g. Where the arms barely overlap,
+a curve along the propensity would otherwise be taken for a difference between them. Elsewhere the
+estimated log-odds add more noise than they remove."""
+
+Fold = tuple[np.ndarray, np.ndarray]
 
 LEAST_SHARE = 0.02
 """A part with less is not worth its predictions."""
@@ -44,56 +51,43 @@ class BlendLearner(Learner):
         progress: Progress | None = None,
     ) -> FittedBlend:
         report = progress or (lambda done: None)
-        networks = self.network.fit(sample, splits, seed, runtime, part(progress, 0, 3))
         rng, folds = np.random.default_rng([seed, 1]), _folds(sample, splits)
         rows = np.unique(np.concatenate([rows for fold in folds for rows in fold]))
+        most = int(np.clip(TREE_CELLS / (sample.x.shape[1] + 1), *TREE_ROWS))
+        chosen = _some(rows, sample, most, rng)
+        pool = _Pool.of(sample, chosen, folds)
         threads = runtime.threads or (1 if len(rows) < SEARCH_ROWS else None)
         with on_host(), cpu_threads(threads), threadpool_limits(threads, "blas"):
-            pool = _some(_distinct(sample, rows), sample, KERNEL_ROWS, rng)
-            own = [np.intersect1d(fit, pool, assume_unique=True) for fit, _ in folds]
-            process = fit_process(sample, own, rng, networks.device)
-            report(0.8)
-
-            most = int(np.clip(TREE_CELLS / (sample.x.shape[1] + 1), *TREE_ROWS))
-            pool, n = _some(rows, sample, most, rng), sample.n_arms
-            x, arm, y = sample.x[pool], sample.treatment[pool], sample.outcome[pool]
-            places = [[np.flatnonzero(np.isin(pool, rows)) for rows in fold] for fold in folds]
-            weights = np.ones(len(pool)) if sample.weights is None else sample.weights[pool]
-            weights = weights * weights.sum() / (weights @ weights)
-            kernel, scale = process.predict_all(x), float(y.std()) or 1.0
-            left = (y - kernel[:, np.arange(len(pool)), arm]) / scale
-            tasks = [Task(f, r[f], j, r[j]) for (f, j), r in zip(places, left, strict=True)]
-            residual_trees = fit_trees(with_arm(x, arm, n), weights, tasks, trees.OUTCOME, seed)
-
-            tasks = [Task(fit, arm[fit], judge, arm[judge]) for fit, judge in places]
-            objective = (
-                {"objective": "multiclass", "num_class": n} if n > 2 else {"objective": "binary"}
+            assignment = _fit_assignment(pool, rng, seed)
+            steering = _steering(
+                pool, assignment.out_of_fold(pool.sample.x, [j for _, j in pool.folds])
             )
-            arm_trees = fit_trees(
-                with_arm(x, None, n), weights, tasks, trees.PROPENSITY | objective, seed
+            read = sample
+            if steering.size:
+                logits = assignment.out_of_fold(sample.x, [split.test for split in splits])
+                read = replace(sample, x=steered(sample.x, logits, steering))
+        networks = self.network.fit(read, splits, seed, runtime, part(progress, 0, 2))
+        with on_host(), cpu_threads(threads), threadpool_limits(threads, "blas"):
+            distinct = _some(_distinct(sample, rows), sample, KERNEL_ROWS, rng)
+            own = [np.intersect1d(fit, distinct, assume_unique=True) for fit, _ in folds]
+            process = fit_process(read, own, rng, networks.device)
+            kernel = process.predict_all(x := read.x[chosen])
+            report(0.85)
+            models = Parts(
+                networks, assignment, steering, process, *_fit_residuals(pool, x, kernel, seed)
             )
-            inputs = Inputs.of(x[:: -(-len(x) // SEARCH_ROWS)], rng)
-            slopes = fit_logistic(inputs(as_tensor(x))[0].numpy(), np.eye(n)[arm], weights, tasks)
-            models = Parts(networks, process, residual_trees, scale, arm_trees, inputs, slopes)
-
-            found = np.zeros((2, 3, len(pool), n))
-            times = np.zeros(len(pool))
-            for member, (_, judge) in enumerate(places):
-                if len(judge):
-                    wanted = np.ones((2, 3), bool)
-                    found[:, :, judge] += models.predict(
-                        x[judge], member, wanted, kernel[member, judge]
-                    )
-                    times[judge] += 1
-            judged = times > 0
-            g, logits = found[:, :, judged] / times[judged, None]
-            shares, intercepts, fits = _weigh(g, logits, arm[judged], y[judged], weights[judged])
-        thinned = np.bincount(arm, minlength=n) / np.bincount(sample.treatment[rows], minlength=n)
+            shares, intercepts, fits = _weigh(pool, models, kernel)
+        sizes = (
+            np.bincount(arms, minlength=sample.n_arms)
+            for arms in (sample.treatment[rows], pool.sample.treatment)
+        )
         report(1.0)
-        return FittedBlend(models, shares, intercepts - np.log(thinned), fits)
+        return FittedBlend(models, shares, intercepts + np.log(np.divide(*sizes)), fits)
 
     def restore(self, state: dict[str, Any], sample: Sample) -> FittedBlend:
-        return FittedBlend.restore(state, self.network.restore(state["networks"], sample))
+        width = sample.x.shape[1] + state["steering"].shape[-1]
+        read = replace(sample, x=np.empty((0, width), np.float32))
+        return FittedBlend.restore(state, self.network.restore(state["networks"], read))
 
 
 def named_blend(name: str, **options: Any) -> BlendLearner:
@@ -101,7 +95,63 @@ def named_blend(name: str, **options: Any) -> BlendLearner:
     return BlendLearner(named_network("dragonnet", **options))
 
 
-def _folds(sample: Sample, splits: Sequence[Split]) -> list[tuple[np.ndarray, np.ndarray]]:
+@dataclass(frozen=True)
+class _Pool:
+    """Some rows, in order, and those of them that each member learns from and is judged on."""
+
+    sample: Sample
+    weights: np.ndarray
+    folds: list[Fold]
+
+    @classmethod
+    def of(cls, sample: Sample, rows: np.ndarray, folds: Sequence[Fold]) -> "_Pool":
+        weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
+        weights = weights * weights.sum() / (weights @ weights)  # they then count as rows do
+        some = Sample(sample.x[rows], sample.treatment[rows], sample.outcome[rows], sample.n_arms)
+        places = [
+            (np.isin(rows, fit).nonzero()[0], np.isin(rows, judge).nonzero()[0])
+            for fit, judge in folds
+        ]
+        return cls(some, weights, places)
+
+    def tasks(self, targets: Sequence[np.ndarray] | np.ndarray) -> list[Task]:
+        """From each member's targets for all rows."""
+        pairs = zip(self.folds, targets, strict=True)
+        return [Task(fit, target[fit], judge, target[judge]) for (fit, judge), target in pairs]
+
+
+def _fit_assignment(pool: _Pool, rng: np.random.Generator, seed: int) -> Assignment:
+    x, arm, n = pool.sample.x, pool.sample.treatment, pool.sample.n_arms
+    tasks = pool.tasks([arm] * len(pool.folds))
+    objective = {"objective": "multiclass", "num_class": n} if n > 2 else {"objective": "binary"}
+    inputs = Inputs.of(x[:: -(-len(x) // SEARCH_ROWS)], rng)
+    return Assignment(
+        fit_trees(with_arm(x, None, n), pool.weights, tasks, trees.PROPENSITY | objective, seed),
+        inputs,
+        fit_logistic(inputs(as_tensor(x))[0].numpy(), np.eye(n)[arm], pool.weights, tasks),
+    )
+
+
+def _steering(pool: _Pool, logits: np.ndarray) -> np.ndarray:
+    """The weights, (2, n, K), that give the log-odds of the K strongly selected arms."""
+    n = pool.sample.n_arms
+    factors = logit_shares(logits, pool.sample.treatment, pool.weights)[0]
+    every = factors[:, None, None] * (np.eye(n)[:, 1:] - np.eye(n)[:, :1])
+    return every[..., np.einsum("pia,pak->ik", logits, every).std(0) > STRONG_SELECTION]
+
+
+def _fit_residuals(
+    pool: _Pool, x: np.ndarray, kernel: np.ndarray, seed: int
+) -> tuple[FittedTrees, float]:
+    """Trees on each member's residuals from its `kernel` predictions, (M, N, n); and their unit."""
+    sample, arm = pool.sample, pool.sample.treatment
+    scale = float(sample.outcome.std()) or 1.0
+    tasks = pool.tasks((sample.outcome - kernel[:, np.arange(len(arm)), arm]) / scale)
+    x = with_arm(x, arm, sample.n_arms)
+    return fit_trees(x, pool.weights, tasks, trees.OUTCOME, seed), scale
+
+
+def _folds(sample: Sample, splits: Sequence[Split]) -> list[Fold]:
     """The rows that each member's parts learn from, and those that they are judged on.
 
     A single split is judged on its validation rows, which leaves its test rows untouched.
@@ -131,10 +181,21 @@ def _some(rows: np.ndarray, sample: Sample, most: int, rng: np.random.Generator)
 
 
 def _weigh(
-    g: np.ndarray, logits: np.ndarray, arm: np.ndarray, y: np.ndarray, weights: np.ndarray
+    pool: _Pool, models: Parts, kernel: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The parts' shares, (2, 3), the logits' intercepts, and each part's own R², (2, 3)."""
-    own, member = g[:, np.arange(len(y)), arm], np.eye(g.shape[-1])[arm]
+    sample = pool.sample
+    found, times = np.zeros((2, 3, *kernel.shape[1:])), np.zeros(len(sample.x))
+    for member, (_, rows) in enumerate(pool.folds):
+        if len(rows):
+            found[:, :, rows] += models.predict(
+                sample.x[rows], member, np.ones(3, bool), kernel[member, rows]
+            )
+            times[rows] += 1
+    judged = times > 0
+    g, logits = found[:, :, judged] / times[judged, None]
+    arm, y, weights = sample.treatment[judged], sample.outcome[judged], pool.weights[judged]
+    own, marks = g[:, np.arange(len(y)), arm], np.eye(g.shape[-1])[arm]
     shares = outcome_shares(own, y, weights)
     shares *= shares >= LEAST_SHARE
     factors, intercepts = logit_shares(logits, arm, weights)
@@ -148,5 +209,5 @@ def _weigh(
         factor, intercept = logit_shares(part[None], arm, weights)
         return softmax(factor * part + intercept, 1)
 
-    fits = [[r2(part, y) for part in own], [r2(chances(part), member) for part in logits]]
+    fits = [[r2(part, y) for part in own], [r2(chances(part), marks) for part in logits]]
     return np.stack([shares / shares.sum(), factors]), intercepts, np.array(fits)

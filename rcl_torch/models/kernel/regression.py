@@ -72,7 +72,9 @@ class Posterior:
             int(BREADTH * whole.totals[1] ** 0.5), 150 + int((layout.family == 1).sum()), 300
         )
         self.kept = kept = _strongest(variance * norms, most)
-        places = _strongest((own_variance.mean(0) * norms)[layout.own], int(most * OWN_SHARE))
+        places = _strongest(
+            (own_variance.mean(0) * norms)[layout.own], max(int(most * OWN_SHARE), 150)
+        )
         self.own_kept = own = layout.own[places]
         floor = _JITTER * norms + 1e-12
         self.precision = (1 / variance + floor)[kept]

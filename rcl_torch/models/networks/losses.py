@@ -19,6 +19,7 @@ KNEE = 0.1
 
 _HEAD = RCLHead(validate=False)
 _ONSET_STEPS = 120
+_TYING_ROWS = 2500  # a stronger pull than at this size hides real differences between arms
 _JUMP_COST = 1 / 30
 
 
@@ -131,7 +132,7 @@ def tying_rate(recipe: Recipe, rows: int, learning_rate: float) -> float:
     Heads that learn alone each underfit in their own rows, and the gap passes for an effect.
     Like weight decay, the pull keeps step with the present learning rate.
     """
-    return min(recipe.tying * (learning_rate / 0.01) / rows**0.5, 1.0)
+    return min(recipe.tying * (learning_rate / 0.01) / max(rows, _TYING_ROWS) ** 0.5, 1.0)
 
 
 def covariate_norms(matrix: Tensor) -> Tensor:
