@@ -13,7 +13,6 @@ RUNS = {
     "suite": "suite",
     "leakage": "leakage",
     "compare": "compare",
-    "plot": "compare",
     "studies": "studies",
     "nsw": "studies",
     "scale": "scale",
@@ -30,7 +29,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("run", choices=RUNS)
-    add("--data", nargs="+", choices=PROBLEMS, default=["ihdp"], help="for compare and plot")
+    add("--data", nargs="+", choices=PROBLEMS, default=["ihdp"], help="for compare")
     add("--methods", nargs="+", choices=METHODS, default=["rcl", "doubleml_lightgbm"])
     add("--draws", type=int, help="the sets to take of each design or suite")
     add("--suites", nargs="+", default=["tuning"], help="tuning, held_out, a design or a folder")

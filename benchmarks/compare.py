@@ -2,7 +2,6 @@
 
 import time
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -71,39 +70,3 @@ def summarise(table: pd.DataFrame, first: str) -> pd.DataFrame:
         width=("width", "mean"),
         seconds=("seconds", "mean"),
     )
-
-
-def plot(args: Namespace) -> pd.DataFrame:
-    """Error against time, from the records "accuracy" and "time"."""
-    from matplotlib.figure import Figure
-
-    def means(name: str, column: str) -> pd.DataFrame:
-        table = Records(args.folder / f"{name}.jsonl").table()
-        return table[table["method"].isin(args.methods)].pivot(
-            index=["data", "draw"], columns="method", values=column
-        )
-
-    errors, times = means("accuracy", "error"), means("time", "seconds")
-    figure = Figure(figsize=(4 * len(args.data), 3.6), layout="constrained")
-    shown = {}
-    for axes, data in zip(
-        figure.subplots(1, len(args.data), squeeze=False)[0], args.data, strict=True
-    ):
-        shared = errors.loc[data].dropna(axis=1, how="all").dropna()  # the draws that all have
-        points = {"seconds": times.loc[data].mean(), "error": shared.mean(), "se": shared.sem()}
-        shown[data] = pd.DataFrame(points).dropna()
-        for method, (seconds, error, se) in shown[data].iterrows():
-            style = {
-                "color": f"C{args.methods.index(method)}",
-                "marker": "so"["rcl" in str(method)],
-            }
-            axes.errorbar(seconds, error, se, linestyle="", label=method, **style)
-        axes.set(xscale="log", xlabel="seconds for one fit", ylim=(0, None))
-        axes.set_title(f"{data} ({len(shared)} draws)")
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter("")
-        axes.grid(alpha=0.3, which="both")
-    figure.axes[0].set_ylabel("mean absolute error ± standard error")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(Path(args.folder, "error_against_time.png"), dpi=110)
-    return pd.concat(shown)

@@ -79,6 +79,8 @@ def _explained(error: HydraException) -> str:
         if key not in list(cause.parent_node):
             if group == "data" and key in list(OmegaConf.load(CONF / "data" / "table.yaml")):
                 return f"data.{key} describes a file of your own. Add data=table to the command."
+            if not group and key in list(cause.parent_node.get("data") or ()):
+                return f"{key} describes the data. Write data.{key}=... instead."
             if key == "experiment":
                 return "Choose the experiment too, as in experiment=ihdp."
             known = (f"{group}.{name!s}".lstrip(".") for name in cause.parent_node)

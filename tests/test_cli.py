@@ -62,7 +62,7 @@ def test_every_config_composes_and_agrees_with_the_python_defaults():
     for name in choices("model"):
         described = describe_model(plain("model", name))
         assert described["name"] == name
-        assert name not in PRESETS or described == describe_model(name)
+        assert name not in (*PRESETS, "auto") or described == describe_model(name)
     for name in choices("estimator"):
         assert describe_estimator(plain("estimator", name)) == describe_estimator(name)
     for group in ("data", "experiment"):
@@ -70,7 +70,7 @@ def test_every_config_composes_and_agrees_with_the_python_defaults():
     assert len({Runtime.of(plain("trainer", name)) for name in choices("trainer")}) == 4
     settings = _resolved(config())
     shared = {key: value for key, value in settings.items() if key in Plan.__dataclass_fields__}
-    assert Plan.of(**shared) == Plan.of("dragonnet", "rcl_2_1")
+    assert Plan.of(**shared) == Plan.of("auto", "rcl_balanced")
 
 
 def test_the_default_run_is_quiet_right_and_leaves_one_folder(tmp_path):
@@ -98,13 +98,16 @@ def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritt
         *("data=table", f"data.path='{tmp_path}/a.csv'", f"output_dir='{tmp_path}/out'"),
         *("data.treatment=drug", "data.outcome='gain (kg), é'", "data.control='[red]'"),
         *(r"data.covariates=['\${x}',2020]", "estimator.r=4", "estimator.k=2"),
+        *("model.patience=1", "folds=2"),
     ]
     run(_resolved(config(*overrides)))
     expected = estimate_ate(
-        tmp_path / "a.csv", "drug", "gain (kg), é", None, "[red]", estimator="rcl_4_2"
+        *(tmp_path / "a.csv", "drug", "gain (kg), é", None, "[red]"),
+        *({"name": "auto", "patience": 1}, "rcl_4_2_balanced", 2),
     )
     found = results(tmp_path / "out")
     assert found["effects"] == expected.effects.to_dict("records")
+    assert "rcl_4_2" in found["comparison"] and expected.plot_training().axes
     assert found["effects"][0]["treatment"] == "${oc.env:HOME}"
     with pytest.raises(FileExistsError, match="overwrite=true"):
         run(_resolved(config(*overrides, "seed=1")))
@@ -121,6 +124,7 @@ def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritt
         (["estimator.k=3"], "k=3"),
         (["data.path=a.csv"], "Add data=table"),
         (["data=table", "data.outcom=y"], "Did you mean 'data.outcome'?"),
+        (["exclude=[age]"], "Write data.exclude"),
         (["a.csv"], "Each is key=value"),
         (["model.trunk.x=3"], "give it whole"),
         (

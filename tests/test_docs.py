@@ -55,7 +55,8 @@ def test_the_readmes_python_recovers_the_effects(folder):
     names = run_python(PAGES[0])
     low, high = names["est"].interval(1, 0)
     assert 1.7 < low < 2 < high < 2.3
-    assert names["stratified"].effects.equals(names["study"].comparison["rcl_stratified"])
+    assert names["treated"].estimand.name == "att"
+    assert (names["treated"].outcome_pred == names["study"].outcome_pred).all()
 
 
 def test_the_readmes_table_command_recovers_the_effect(folder):

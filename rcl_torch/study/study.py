@@ -71,16 +71,18 @@ class Study(Result):
         """A paragraph that says how this study was done, and its references."""
         return methods_text(self)
 
-    def with_estimator(self, estimator: Any, **inference: Any) -> Study:
+    def with_estimator(self, estimator: Any = None, **inference: Any) -> Study:
         """The study under another estimator, from the same predictions and without training.
 
         Args:
+            estimator: None keeps the study's own.
             inference: New values of `estimand`, `trim`, `within_clusters`, `contrasts`,
                 `simultaneous`, `ratios`, `level`, `model_error` and `small_sample`.
         """
         for key in inference.keys() - _INFERENCE:
             raise unknown("option", key, _INFERENCE)
-        plan = Plan.from_json(self.settings).with_estimator(estimator, **inference)
+        plan = Plan.from_json(self.settings)
+        plan = plan.with_estimator(plan.estimator if estimator is None else estimator, **inference)
         check_ratios(self.design, plan)
         found = _analysed(
             self.design, self._out_of_fold, plan, self.truth, "inputs" in self.settings
@@ -168,7 +170,7 @@ class Study(Result):
         return export.write_outputs(self, folder, overwrite, {STUDY_FILE: self.save})
 
     def plot_effects(self) -> Figure:
-        """A forest plot of all estimators."""
+        """A forest plot of the estimators that the report compares."""
         return self._plot("plot_effects")
 
     def plot_overlap(self) -> Figure:

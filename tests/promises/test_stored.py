@@ -3,7 +3,8 @@
 The study comes from a small simulated table. No weight is trained: the k-th is sin(k) / 2, in
 study.rcl and in the checkpoint that checkpoint.json describes. predictions.json holds what those
 weights gave then. Format 2 stores each layer under its own name. members.json is what a study
-stores of the user's own network, with weights by the same formula.
+stores of the user's own network, with weights by the same formula. The study of format 2 is a blend,
+whose kernel weights, slopes and trees' leaves follow that formula too.
 """
 
 import json
@@ -58,7 +59,8 @@ def test_a_stored_study_gives_its_results_and_predictions(folder, tmp_path):
     study, then = load_study(folder / "study.rcl"), read(folder / "results.json")
     study.write(tmp_path)
     now = read(tmp_path / "results.json")
-    assert {key: now[key] for key in then} == then
+    facts = then.keys() - {"headline", "methods", "references"}  # those are worded afresh
+    assert {key: now[key] for key in facts} == {key: then[key] for key in facts}
     expected = pd.DataFrame(then["comparison"]["dml"])
     pd.testing.assert_frame_equal(study.with_estimator("dml").effects, expected, check_dtype=False)
     predicted = read(folder / "predictions.json")["study"]

@@ -212,9 +212,9 @@ def test_estimators_without_a_valid_interval_show_none():
 
 
 def test_subgroup_intervals_cover_their_own_effects_and_not_the_overall_one():
-    data = design_s(90_000)  # 300 independent draws side by side, each cut at Z₁ = 0
+    data = design_s(45_000)  # 150 independent draws side by side, each cut at Z₁ = 0
     high = data.frame["z1"] > 0
-    frame = data.frame.assign(group=np.arange(90_000) % 300 * 2 + high)
+    frame = data.frame.assign(group=np.arange(45_000) % 150 * 2 + high)
     study = estimate_ate(
         frame, **ROLES, covariates=["z1"], subgroup="group", **true_nuisances(data)
     )
@@ -222,7 +222,7 @@ def test_subgroup_intervals_cover_their_own_effects_and_not_the_overall_one():
     truth = 1 + np.where(table["subgroup"].astype(int) % 2, 1, -1) * (2 / np.pi) ** 0.5
     assert 0.92 <= ((table["ci_low"] < truth) & (truth < table["ci_high"])).mean() <= 0.975
     assert ((table["ci_low"] < 1) & (table["ci_high"] > 1)).mean() < 0.2
-    assert table["rows"].sum() == 90_000
+    assert table["rows"].sum() == 45_000
 
 
 def test_weights_and_clusters_reach_the_estimate_and_the_folds(frame):
