@@ -3,8 +3,8 @@
 The study comes from a small simulated table. No weight is trained: the k-th is sin(k) / 2, in
 study.rcl and in the checkpoint that checkpoint.json describes. predictions.json holds what those
 weights gave then. Format 2 stores each layer under its own name. members.json is what a study
-stores of the user's own network, with weights by the same formula. The study of format 2 is a blend,
-whose kernel weights, slopes and trees' leaves follow that formula too.
+stores of the user's own network, with weights by the same formula. The study of format 2 is a
+blend, whose kernel weights, slopes and trees' leaves follow that formula too.
 """
 
 import json
