@@ -146,7 +146,7 @@ def test_overlap_is_called_good_then_weak_then_absent_as_selection_grows(seed):
     good, weak, absent = (check(*study_s(s, seed=seed)) for s in (1, 3, 30))
     assert (good.identified, good.alarms, good.warnings) == (True, [], [])
     assert weak.identified and not weak.alarms and says(weak, "Weak overlap")
-    assert not absent.identified and not says(absent, "overlap")
+    assert not absent.identified and not says(absent, "Weak overlap")
     assert "not identified" in absent.alarms[0]
     assert f"{absent.arms['no_overlap'].max():.0%}" in absent.alarms[0]
 

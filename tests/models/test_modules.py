@@ -342,7 +342,7 @@ def test_each_validation_loader_has_its_own_effect():
         assert logged == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("tying", [0, 5])
+@pytest.mark.parametrize("tying", [0, 15])
 def test_tied_heads_differ_little_but_for_their_level(tying):
     module = Dragonnet(2, seed=0, tying=tying)
     train(module, list(rows(arms=2)), epochs=2)

@@ -85,7 +85,7 @@ def test_dropouts_stay_in_the_average_and_in_a_saved_study(tmp_path):
     study = run(frame)
     assert has(study, 1, 0.35) and has(run(frame, missing_outcomes="drop"), 0.64, 0.3)
     for arm, share in frame["y"].isna().groupby(frame["t"]).mean().items():
-        assert f"{share:.0%} in {arm}" in codes(study)["missing_outcomes"]
+        assert f"{share:.0%} of arm {arm}" in codes(study)["missing_outcomes"]
     study.save(tmp_path / "study.rcl")
     again = load_study(tmp_path / "study.rcl").with_estimator("rcl_balanced")
     pd.testing.assert_frame_equal(again.effects, study.effects)
