@@ -103,8 +103,8 @@ class _Rows:
         return Layout(*(part.to(self.solver) for part in features.layout()))
 
     def moments(self, features: Features, layout: Layout, rows: np.ndarray) -> Moments:
-        sample, size = self.sample, len(layout.group)
-        features, n = features.to(self.device), sample.n_arms
+        """`features` are on the device already."""
+        sample, size, n = self.sample, len(layout.group), self.sample.n_arms
         shapes = (size, size), (n, len(layout.own), size), (n, size), (2,)
         found = Moments(*(layout.start.new_zeros(shape) for shape in shapes))
         for arm in range(n):
@@ -130,12 +130,10 @@ class _Rows:
 
     def residuals(self, features: Features, rows: np.ndarray) -> Tensor:
         """What a fit with these features leaves of the rows' own outcomes."""
-        layout = self.layout(features)
+        layout, features = self.layout(features), features.to(self.device)
         moments = self.moments(features, layout, rows)
         weights = Posterior(moments, layout, learn_prior(moments, layout, 2), moments).weights
-        fitted = _times(
-            features.to(self.device), self.sample.x[rows], weights.float().to(self.device)
-        )
+        fitted = _times(features, self.sample.x[rows], weights.float().to(self.device))
         own = fitted[np.arange(len(rows)), self.sample.treatment[rows]]
         return self.outcome(rows) - as_tensor(own).float()
 
@@ -171,7 +169,7 @@ def fit_process(
         )
     data = _Rows(sample, rows, device)
     features = _choose_features(data, rng.permutation(rows)[:SEARCH_ROWS], rng)
-    layout = data.layout(features)
+    layout, features = data.layout(features), features.to(device)
 
     # A member's sums are the whole less those of its other rows, and those add up to the whole.
     others = [np.setdiff1d(rows, fold, assume_unique=True) for fold in folds]
@@ -195,4 +193,4 @@ def fit_process(
         own = whole.plus(left_out, -1)
         each = [Posterior(own, layout, prior, whole).weights for prior in shared or learn(own)]
         weights.append((torch.stack(each).mean(0) * data.scale).float().to(device))
-    return FittedProcess([features.to(device)], weights, [data.centre] * len(folds))
+    return FittedProcess([features], weights, [data.centre] * len(folds))
