@@ -11,7 +11,9 @@ from benchmarks.records import machine
 
 RUNS = {
     "suite": "suite",
+    "alarms": "suite",
     "leakage": "leakage",
+    "optimism": "leakage",
     "compare": "compare",
     "studies": "studies",
     "nsw": "studies",
@@ -32,8 +34,8 @@ def main(arguments: list[str] | None = None) -> None:
     add("--data", nargs="+", choices=PROBLEMS, default=["ihdp"], help="for compare")
     add("--methods", nargs="+", choices=METHODS, default=["rcl", "doubleml_lightgbm"])
     add("--draws", type=int, help="the sets to take of each design or suite")
-    add("--suites", nargs="+", default=["tuning"], help="tuning, held_out, a design or a folder")
-    add("--estimand", choices=["ate", "att"], default="ate", help="for suite")
+    add("--suites", nargs="+", default=["tuning"], help="a group, design or folder")
+    add("--estimand", choices=["ate", "att", "overlap"], default="ate", help="for suite")
     add("--designs", nargs="+", help="for studies; all of them if left out")
     add("--model", help="for studies and nsw: a model's name, or linear")
     add("--estimator", help="for studies and nsw")

@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,18 +13,19 @@ from benchmarks.problems import PROBLEMS, Problem
 from benchmarks.records import Records
 
 
-def score(method: str, problem: Problem, setup: Setup) -> dict[str, float]:
+def score(method: str, problem: Problem, setup: Setup) -> dict[str, Any]:
     """One fit. With several contrasts, each figure is their mean."""
     with threadpool_limits(setup.threads):
         start = time.perf_counter()
-        (estimate, low, high), alarm = answer(method, problem, setup)
+        (estimate, low, high), alarms = answer(method, problem, setup)
         seconds = time.perf_counter() - start
-    truth = problem.att if setup.estimand == "att" else problem.truth
+    truth = problem.truth if setup.estimand == "ate" else getattr(problem, setup.estimand)
     covered = np.where(np.isnan(low), np.nan, (low <= truth) & (truth <= high))
     return {
         "error": float(np.abs(estimate - truth).mean()),
         "bias": float((estimate - truth).mean()),
-        "alarm": float(alarm),
+        "alarm": float(bool(alarms)),
+        "codes": alarms,
         "covered": float(covered.mean()),
         "width": float((high - low).mean()),
         "seconds": seconds,

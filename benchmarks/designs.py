@@ -1,7 +1,7 @@
 """Simulated designs from the literature, each with a known effect.
 
 A design takes a generator and a number of rows. It gives covariates, the propensity, the untreated
-mean and the effect. `TUNING` took part in choosing the defaults; `HELD_OUT` had no part in it.
+mean and the effect. `TUNING` and `FURTHER` took part in choosing the defaults; `HELD_OUT` had none.
 """
 
 import numpy as np
@@ -136,21 +136,99 @@ def rules(r, n=3000):
     return x, expit(need - 1.3), 1.5 * need + x[:, 0] / 40 + x[:, 9], 1 + 0.5 * sick
 
 
+def kunzel(r, n=1000):
+    """After Künzel and others (2019): the arms mirror one sigmoid corner, and a beta confounder."""
+    x = r.random((n, 10))
+    corner = (2 * expit(12 * (x[:, :2] - 0.5))).prod(1)
+    return x, (1 + beta.pdf(x[:, 0], 2, 4)) / 4, 2 * x[:, 0] - 1 - corner / 2, corner
+
+
+def lunceford(r, n=1000):
+    """After Lunceford and Davidian (2004): linear, in two groups of correlated covariates."""
+    group = r.random(n) < 0.2
+    cov = [[1, 0.5, -0.5, -0.5], [0.5, 1, -0.5, -0.5], [-0.5, -0.5, 1, 0.5], [-0.5, -0.5, 0.5, 1]]
+    z = r.multivariate_normal(np.zeros(4), cov, n) + np.outer(2 * group - 1, [1, 1, -1, -1])
+    x = np.c_[z[:, [0, 2]], group, z[:, [1, 3]], r.random(n) < 0.25 + 0.5 * group]
+    return x, expit(x[:, :3] @ [0.6, -0.6, 0.6]), x @ [-1, 1, -1, -1, 1, 1], np.full(n, 2.0)
+
+
+def luque(r, n=2000):
+    """After Luque-Fernandez and others (2018): a yes/no outcome, stages, and an interaction."""
+    x = np.c_[r.random((n, 2)) < [0.5, 0.65], r.integers(0, 5, n), r.integers(0, 6, n)]
+    both = x[:, 1] * x[:, 3]
+    odds = -2 + x @ [-0.1, 0.35, 0.25, 0.2] + 0.15 * both
+    chance = expit(-2.5 + x @ [0, 0.05, 0.25, 0.4] + 0.3 * both)
+    return x, chance, expit(odds), expit(odds + 1) - expit(odds)
+
+
+def powers(r, n=2000):
+    """After Powers and others (2018): squares in the baseline, and corners in the effect."""
+    x = r.standard_normal((n, 40))
+    x[:, 1::2] = x[:, 1::2] > 0
+    mean = (np.square(x[:, :9]).sum(1) - 7) / 2
+    effect = 2 * ((x[:, [0, 4]] > 1) & (x[:, [2, 6]] > 0)).sum(1) + x[:, 7] * x[:, 8]
+    return x, expit((mean - effect / 2) / 2), mean - effect / 2, effect
+
+
+def chernozhukov(r, n=500):
+    """After Chernozhukov and others (2018): partly linear, in strongly correlated covariates."""
+    x = r.multivariate_normal(np.zeros(20), 0.7 ** abs(np.subtract.outer(*[range(20)] * 2)), n)
+    base = expit(x[:, 0]) + x[:, 2] / 4
+    return x, expit(x[:, 0] + expit(x[:, 2]) / 4), base, np.full(n, 0.5)
+
+
+def kennedy(r, n=1000):
+    """After Kennedy (2023): no effect, a curve in pieces, and a propensity that jumps."""
+    x = r.uniform(-1, 1, (n, 5))
+    u = x[:, 0]
+    pieces = [(u + 2) ** 2 / 2, u / 2 + 0.875, 1.075 - 5 * (u - 0.2) ** 2]
+    base = np.select([u < -0.5, u < 0, u < 0.5], pieces, u + 0.125)
+    return x, 0.1 + 0.8 * (u > 0), 3 * base, np.zeros(n)
+
+
+def farrell(r, n=4000):
+    """After Farrell, Liang and Misra (2021): every product of 20 covariates acts, weakly."""
+    x = r.random((n, 20))
+    fixed = np.random.default_rng(0)
+    lines, products = fixed.normal(0.3, 0.7, 20), np.triu(fixed.normal(0.01, 0.3, (20, 20)))
+    base = x @ lines + ((x @ products) * x).sum(1)
+    effect = x @ fixed.uniform(0.1, 0.22, 20)
+    return (
+        x,
+        expit((x - 0.5) @ fixed.uniform(-0.55, 0.55, 20) + (base - base.mean()) / 3),
+        base,
+        effect,
+    )
+
+
+def maxima(r, n=1000):
+    """After Nie and Wager (2021), setup B, but with a treatment that follows the baseline."""
+    x = r.standard_normal((n, 12))
+    base = np.maximum(x[:, 0] + x[:, 1], x[:, 2]).clip(0) + (x[:, 3] + x[:, 4]).clip(0)
+    return x, expit(0.7 * base - 1), base, x[:, 0] + np.logaddexp(0, x[:, 1])
+
+
 def _by_name(*designs):
     return {design.__name__: design for design in designs}
 
 
 TUNING = _by_name(kang_schafer, nie_wager, interaction, hahn, belloni, weak_dense, small)
-HELD_OUT = _by_name(
+FURTHER = _by_name(
     softplus, unrelated_arms, wager_athey, friedman, hainmueller, setoguchi, spending, rules
 )
+HELD_OUT = _by_name(kunzel, lunceford, luque, powers, chernozhukov, kennedy, farrell, maxima)
+DESIGNS = TUNING | FURTHER | HELD_OUT
+YES_OR_NO = ("luque",)
 
 
 def draw(name: str, number: int, rows: int | None = None) -> Problem:
-    """The truth is that of the rows drawn. The noise has an SD of 1."""
+    """The truth is that of the rows drawn. A numeric outcome's noise has an SD of 1."""
     r = np.random.default_rng([17, number])
-    x, chance, base, effect = (TUNING | HELD_OUT)[name](r, *[rows] if rows else [])
+    x, chance, base, effect = DESIGNS[name](r, *[rows] if rows else [])
     treatment = (r.random(len(x)) < chance).astype(np.int64)
-    outcome = base + treatment * effect + r.standard_normal(len(x))
+    mean = base + treatment * effect
+    outcome = (
+        1.0 * (r.random(len(x)) < mean) if name in YES_OR_NO else mean + r.standard_normal(len(x))
+    )
     truths = effect.mean(keepdims=True), effect[treatment == 1].mean(keepdims=True)
     return Problem(x, treatment, outcome, *truths)

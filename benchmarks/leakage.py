@@ -1,4 +1,4 @@
-"""A permutation test of what the default model's shared scales and shares leak."""
+"""What the default model's folds leak through the scales, products and shares that they share."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -14,6 +14,7 @@ from rcl_torch.models.folds import make_folds
 from rcl_torch.tables.sample import Sample
 
 TABLES = ("small", "belloni", "interaction")
+WITH_PRODUCTS = ("interaction", "kang_schafer", "rules")
 
 
 def correlation(name: str, draw: int, in_sample: bool) -> float:
@@ -43,3 +44,29 @@ def leakage(args: Namespace) -> pd.DataFrame:
     return (
         records.table().groupby(["design", "control"])["correlation"].agg(["size", "mean", "sem"])
     )
+
+
+def error_ratio(name: str, draw: int) -> float:
+    """The squared error on a second table over that out of fold, with the real outcomes.
+
+    Permuted outcomes yield no products, so only this shows what choosing them on all rows leaks.
+    """
+    old, new = (designs.draw(name, number) for number in (draw, draw + 1000))
+    sample = Sample(old.x.astype(np.float32), old.treatment, old.outcome, 2)
+    found, rows = cross_fit(make_learner("auto"), sample, make_folds(sample)), np.arange(len(old.x))
+    fresh = found.fitted.predict(new.x.astype(np.float32), 0)[0]
+    errors = [
+        g[rows, p.treatment] - p.outcome for g, p in ((fresh, new), (found.outcome_pred, old))
+    ]
+    return float(np.mean(errors[0] ** 2) / np.mean(errors[1] ** 2))
+
+
+def optimism(args: Namespace) -> pd.DataFrame:
+    """The geometric mean of `error_ratio`, and its relative standard error."""
+    records = Records(args.folder / "optimism.jsonl")
+    for name in WITH_PRODUCTS:
+        for draw in range(args.draws or 12):
+            if not records.has(key := {"design": name, "draw": draw}):
+                records.add(key | {"logarithm": np.log(error_ratio(name, draw))})
+    logarithms = records.table().groupby("design")["logarithm"]
+    return pd.DataFrame({"ratio": np.exp(logarithms.mean()), "error": logarithms.sem()})

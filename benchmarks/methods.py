@@ -14,10 +14,12 @@ import numpy as np
 
 from benchmarks import parts
 from benchmarks.problems import Problem
-from rcl_torch import RCLWarning, estimate_ate
+from rcl_torch import estimate_ate
 
 LIGHTGBM = {"n_estimators": 100, "learning_rate": 0.1, "num_leaves": 7, "min_child_samples": 10}
 LARGER = {"n_estimators": 400, "learning_rate": 0.05, "num_leaves": 15}
+TRICKS = {"linear_start": False, "thresholds": None, "input_penalty": 0, "tying": 0, "averaging": 0}
+"""What each part of the networks' training is when it is switched off."""
 FOREST = {"n_estimators": 100, "min_samples_leaf": 3}
 
 
@@ -32,8 +34,8 @@ class Setup:
     folder: Path = Path("outputs/benchmarks")
 
 
-Answer = tuple[Any, Any, Any]
-"""The estimates, lower ends and upper ends, for each arm against arm 0."""
+Answer = tuple[Any, ...]
+"""The estimates, lower ends and upper ends, for each arm against arm 0; then any alarms' codes."""
 
 
 def _study(problem: Problem, setup: Setup, **options: Any) -> Any:
@@ -48,8 +50,9 @@ def _study(problem: Problem, setup: Setup, **options: Any) -> Any:
 
 def ours(problem: Problem, setup: Setup, **options: Any) -> Answer:
     """The whole of `estimate_ate`: encoding, training, all estimators and the diagnostics."""
-    effects = _study(problem, setup, **options).effects
-    return effects["estimate"], effects["ci_low"], effects["ci_high"]
+    study = _study(problem, setup, **options)
+    alarms = sorted({found.code for found in study.findings if found.severity == "alarm"})
+    return *(study.effects[name] for name in ("estimate", "ci_low", "ci_high")), *alarms
 
 
 def from_parts(
@@ -60,12 +63,7 @@ def from_parts(
     **options: Any,
 ) -> Answer:
     """`ours`, on the default model's stored predictions. Its time says nothing."""
-
-    def fit() -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the alarms that count are those of the study below
-            return _study(problem, setup)
-
+    fit = partial(_study, problem, setup)
     found = parts.stored(problem, setup.seed, setup.folder / "predictions", fit)
     return ours(problem, setup, **parts.blended(found, problem, outcome, propensity), **options)
 
@@ -162,11 +160,18 @@ METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
     "dragonnet": partial(ours, model="dragonnet", estimator="rcl_2_1"),
     "auto": from_parts,
     **{f"auto_{name}": partial(from_parts, estimator=name) for name in ("rcl_2_1", "aipw")},
-    "no_network": partial(from_parts, outcome=[1, 2], propensity=[1, 2]),
-    "no_kernel": partial(from_parts, outcome=[0]),
-    "no_residual_trees": partial(from_parts, outcome=[0, 1]),
+    "no_network": partial(from_parts, outcome=[1, 2, 3], propensity=[1, 2]),
+    "no_kernel": partial(from_parts, outcome=[0, 3]),
+    "no_residual_trees": partial(from_parts, outcome=[0, 1, 3]),
+    "no_index": partial(from_parts, outcome=[0, 1, 2]),
     "no_propensity_trees": partial(from_parts, propensity=[0, 1]),
     "no_logistic": partial(from_parts, propensity=[0, 2]),
+    **{
+        f"dragonnet_no_{key}": partial(
+            ours, model={"name": "dragonnet", key: off}, estimator="rcl_2_1"
+        )
+        for key, off in TRICKS.items()
+    },
     "rcl_repeats_3": partial(ours, repeats=3),
     "rcl_lasso": partial(ours, model="lasso_lr"),
     "rcl_least_squares": least_squares,
@@ -185,9 +190,9 @@ METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
 }
 
 
-def answer(method: str, problem: Problem, setup: Setup) -> tuple[np.ndarray, bool]:
-    """A method's `Answer` as an array, (3, arms − 1), and whether it raised an alarm."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = np.array(METHODS[method](problem, setup), dtype=float).reshape(3, -1)
-    return found, any(item.category is RCLWarning for item in caught)
+def answer(method: str, problem: Problem, setup: Setup) -> tuple[np.ndarray, list[str]]:
+    """A method's `Answer` as an array, (3, arms − 1), and its alarms."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = METHODS[method](problem, setup)
+    return np.array(found[:3], dtype=float).reshape(3, -1), list(found[3:])

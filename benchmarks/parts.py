@@ -14,6 +14,7 @@ from scipy.special import softmax
 
 from benchmarks.problems import Problem
 from rcl_torch.files import atomic
+from rcl_torch.models.blend.fitted import PARTS
 
 
 def stored(
@@ -25,13 +26,18 @@ def stored(
     if not path.exists():
         study = fit()
         x, models = study.design.sample.x, study.predictor.fitted.models
-        parts = np.zeros((2, 3, *study.propensity.shape))
+        g, logits = (np.zeros((len(p), *study.propensity.shape)) for p in PARTS.values())
         for member, split in enumerate(study.predictor.splits):
-            parts[:, :, split.test] = models.predict(x[split.test], member, np.ones(3, bool))
+            rows, every = split.test, np.ones(len(g), bool)
+            g[:, rows], logits[:, rows] = models.predict(x[rows], member, every)
         folder.mkdir(parents=True, exist_ok=True)
         with atomic(path, overwrite=True) as scratch, scratch.open("wb") as file:
             np.savez(
-                file, outcome_pred=study.outcome_pred, propensity=study.propensity, parts=parts
+                file,
+                outcome_pred=study.outcome_pred,
+                propensity=study.propensity,
+                g=g,
+                logits=logits,
             )
     return dict(np.load(path))
 
@@ -46,7 +52,12 @@ def blended(
     from rcl_torch.models.blend.shares import logit_shares, outcome_shares
 
     given = {role: found[role] for role in ("outcome_pred", "propensity")}
-    (g, logits), arm, ones = found["parts"], problem.treatment, np.ones(len(problem.outcome))
+    g, logits, arm, ones = (
+        found["g"],
+        found["logits"],
+        problem.treatment,
+        np.ones(len(problem.outcome)),
+    )
     if outcome:
         shares = outcome_shares(g[outcome][:, np.arange(len(arm)), arm], problem.outcome, ones)
         given["outcome_pred"] = np.tensordot(shares, g[outcome], 1)

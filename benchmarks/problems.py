@@ -18,6 +18,7 @@ ROWS = 2000
 class Problem:
     """`truth` holds each arm's effect against arm 0, and `att` that among the arm's own rows.
 
+    `overlap` is the effect weighted by π(1 − π), where the source gives π and both outcomes.
     `table` is the covariates as their source gives them, where `x` has dummies for categories.
     """
 
@@ -27,6 +28,7 @@ class Problem:
     truth: np.ndarray
     att: np.ndarray | None = None
     table: pd.DataFrame | None = None
+    overlap: np.ndarray | None = None
 
 
 def _of(data: Dataset, arm_means: np.ndarray | None = None) -> Problem:

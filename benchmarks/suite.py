@@ -26,6 +26,7 @@ FOLDERS = {
 }
 GROUPS = {
     "tuning": [*FOLDERS, "ihdp", *designs.TUNING, "dense", "thresholds"],
+    "further": list(designs.FURTHER),
     "held_out": list(designs.HELD_OUT),
 }
 
@@ -43,7 +44,11 @@ def folder_sets(folder: Path, query: str | None = None) -> Sets:
         table, rows = (_table(folder / entry[key]) for key in ("x_file", "file"))
         x = pd.get_dummies(table).to_numpy(np.float32)
         truths = np.array([[entry["ate"]], [entry.get("att", np.nan)]])
-        return Problem(x, rows["d"].to_numpy(np.int64), rows["y"].to_numpy(float), *truths, table)
+        overlap = None
+        if {"e", "mu0", "mu1"} <= set(rows):
+            overlap = np.average(rows.eval("mu1 - mu0"), 0, rows.eval("e * (1 - e)"), keepdims=True)
+        treatment, outcome = rows["d"].to_numpy(np.int64), rows["y"].to_numpy(float)
+        return Problem(x, treatment, outcome, *truths, table, overlap)
 
     chosen = index.query(query) if query else index
     return {entry["name"]: partial(read, entry) for _, entry in chosen.iterrows()}
@@ -56,7 +61,7 @@ def _table(path: Path) -> pd.DataFrame:
 def sets_of(name: str, draws: int | None = None) -> Sets:
     """`name` is a suite, a design (with its rows, as in hahn:20000), or a folder."""
     design, _, rows = name.partition(":")
-    if design in designs.TUNING | designs.HELD_OUT:
+    if design in designs.DESIGNS:
         size = int(rows) if rows else None
         return {str(i): partial(designs.draw, design, i, size) for i in range(draws or 40)}
     if name in PROBLEMS:
@@ -79,7 +84,40 @@ def _wanted(args: Namespace) -> Iterator[tuple[dict[str, str], Callable[[], Prob
 
 
 def suite(args: Namespace) -> pd.DataFrame:
-    """Run what the records lack, and sum up. Every fit has the seed 0."""
+    """Run what the records lack, and sum up."""
+    return summarise(_scores(args), args.methods[0])
+
+
+def alarms(args: Namespace) -> pd.DataFrame:
+    """How often each alarm sounds on those sets, and how the intervals fare when it does.
+
+    `missed_alone` counts the misses at which no other alarm sounds.
+    """
+    table = _scores(args)
+    table = table.assign(
+        code=[codes or ["none"] for codes in table["codes"]],
+        missed=1 - table["covered"],
+        alone=(1 - table["covered"]) * (table["codes"].str.len() < 2),
+        square=(table["error"] / table["sd"]) ** 2,
+    )
+    return (
+        table.explode("code")
+        .groupby(["method", "code"])
+        .agg(
+            sets=("missed", "size"),
+            missed=("missed", "sum"),
+            missed_alone=("alone", "sum"),
+            rmse=("square", _root_mean),
+        )
+    )
+
+
+def _root_mean(squares: pd.Series) -> float:
+    return squares.mean() ** 0.5
+
+
+def _scores(args: Namespace) -> pd.DataFrame:
+    """A row for each set and method. Every fit has the seed 0."""
     records = Records(args.folder / f"{args.records}.jsonl")
     setting = {"threads": args.threads, "device": args.device, "estimand": args.estimand}
     setup, warm, keys = Setup(0, folder=args.folder, **setting), set(), []
@@ -93,7 +131,7 @@ def suite(args: Namespace) -> pd.DataFrame:
         problem = read()
         found = score(key["method"], problem, setup) | {"sd": float(problem.outcome.std(ddof=1))}
         records.add(key | setting | found)
-    return summarise(pd.DataFrame(keys).merge(records.table(**setting)), args.methods[0])
+    return pd.DataFrame(keys).merge(records.table(**setting))
 
 
 def summarise(table: pd.DataFrame, first: str) -> pd.DataFrame:
@@ -112,7 +150,7 @@ def summarise(table: pd.DataFrame, first: str) -> pd.DataFrame:
     )
     rows = table.groupby(["suite", "method"], sort=False).agg(
         sets=("error", "size"),
-        rmse=("square", lambda squares: squares.mean() ** 0.5),
+        rmse=("square", _root_mean),
         bias=("bias", "mean"),
         coverage=("covered", "mean"),
         width=("width", "mean"),

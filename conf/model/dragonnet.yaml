@@ -28,3 +28,4 @@ tolerance: null
 max_epochs: null
 max_steps: 20000
 keep: best
+linear_start: true

@@ -23,3 +23,4 @@ tolerance: 0.0
 max_epochs: 300
 max_steps: null
 keep: last
+linear_start: false

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from rcl_torch.errors import InputError, unknown
 from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Learner
-from rcl_torch.models.networks.recipe import PRESETS, Recipe
+from rcl_torch.models.networks.recipe import IN_BLEND, PRESETS, Recipe
 from rcl_torch.models.pairs import PAIRS
 
 CUSTOM = "custom"
@@ -27,7 +27,7 @@ def _as_given(name: str, **options: Any) -> dict[str, Any]:
 
 
 def _recipe(name: str, **options: Any) -> dict[str, Any]:
-    return vars(PRESETS.get(name, PRESETS["dragonnet"]).but(**options))
+    return vars(PRESETS.get(name, IN_BLEND).but(**options))
 
 
 class Entry(NamedTuple):

@@ -60,12 +60,14 @@ _HALVES = {
 _PARTS = {
     "network": _DRAGONNET,
     "kernel": "a Gaussian process",
+    "index": "a single-index model",
     "linear": "ridge logistic regression",
     "trees": "gradient-boosted trees",
 }
 _SHORT = {
     "network": "the network",
     "kernel": "the process alone",
+    "index": "the single-index model",
     "linear": "the regression",
     "trees": "the trees",
 }

@@ -31,6 +31,11 @@ class Sample:
     observed: np.ndarray | None = None
     groups: np.ndarray | None = None
 
+    def counting_weights(self, rows: np.ndarray) -> np.ndarray:
+        """These rows' weights, scaled to add up to their effective number."""
+        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
+        return weights * (weights.sum() / (weights @ weights or 1.0))
+
 
 @dataclass(frozen=True)
 class Split:

@@ -140,7 +140,8 @@ def test_the_joint_alarm_is_silent_under_the_true_models_and_measures_a_shrunken
 def test_many_weak_confounders_raise_an_alarm_that_its_remedy_ends():
     problem = dense(1)
     data = problem.x, problem.treatment, problem.outcome
-    study = estimate_ate(*data, model={"name": "dragonnet", "max_steps": 20}, estimator="rcl_2_1")
+    model = {"name": "dragonnet", "max_steps": 20, "linear_start": False}
+    study = estimate_ate(*data, model=model, estimator="rcl_2_1")
     assert "estimator=rcl_balanced" in saying(study, "together are not fully")[0]
     mended = study.with_estimator("rcl_balanced")
     assert mended.effects["estimate"][0] == pytest.approx(2, abs=0.25) and not mended.alarms

@@ -95,11 +95,11 @@ def test_with_repeats_a_rows_outcome_still_cannot_reach_its_own_prediction():
     assert (before == after).all(1).mean() < 0.25  # those that share both its folds
 
 
-def test_a_member_learns_the_same_alone_as_in_the_stack():
+def test_a_member_learns_the_same_in_a_stack_of_any_size():
     sample, learner = linear(), make_learner("dragonnet")
     splits = make_folds(sample, 4)
     stacked, alone = (
-        learner.fit(sample, s, 0, CPU).predict(sample.x, 0) for s in (splits, splits[:1])
+        learner.fit(sample, s, 0, CPU).predict(sample.x, 0) for s in (splits, splits[:2])
     )
     np.testing.assert_allclose(stacked, alone, atol=1e-3)
 

@@ -58,7 +58,7 @@ def test_a_device_that_is_not_there_is_refused(two_gpus, options, message):
         job_device(Runtime(**options), 1)
 
 
-@pytest.mark.parametrize("model", [{"name": "dragonnet"}, {"network": Small}], ids=str)
+@pytest.mark.parametrize("model", [{"name": "auto"}, {"network": Small}], ids=str)
 def test_torchs_default_device_and_dtype_do_not_reach_a_study(model):
     def run():
         brief = model | {"max_steps": 2}

@@ -6,7 +6,7 @@ import torch
 from sklearn.gaussian_process.kernels import Matern
 
 from rcl_torch.models.kernel import matern, process, regression
-from rcl_torch.models.kernel.features import Layout, find_pairs
+from rcl_torch.models.kernel.features import Layout
 from rcl_torch.models.kernel.process import fit_process
 from rcl_torch.models.kernel.regression import Moments, Posterior, Prior, learn_prior
 from rcl_torch.tables.sample import Sample
@@ -65,6 +65,9 @@ def test_the_posterior_is_that_of_one_large_ridge_regression(monkeypatch):
     )
     determined = np.concatenate([part.ravel() for part in found.determined()])
     np.testing.assert_allclose(determined, np.diag(inverse @ wide.T @ wide), atol=1e-5)
+    other = rng.normal(size=90)
+    weights = found.weights_for(sums(phi, arm, other, own).sides[..., None]).numpy()[arm, :, 0]
+    np.testing.assert_allclose((phi * weights).sum(1), wide @ inverse @ wide.T @ other)
 
 
 def test_the_prior_recovers_each_familys_variance():
@@ -75,12 +78,6 @@ def test_the_prior_recovers_each_familys_variance():
     layout = Layout(groups, torch.arange(3), torch.full((3,), 0.01).double(), torch.tensor([0]))
     spreads = (learn_prior(sums(phi, arm, y, [0]), layout, 8).shared[1:] / 2).exp()
     np.testing.assert_allclose(spreads, [0.5, 0.05], rtol=0.25)
-
-
-def test_a_product_is_found_where_there_is_one_and_nowhere_else():
-    z, noise = torch.from_numpy(np.random.default_rng(0).normal(size=(2000, 31))).split([30, 1], 1)
-    assert find_pairs(z, 0.3 * z[:, 3] * z[:, 7] + noise[:, 0]).T.tolist() == [[3, 7]]
-    assert find_pairs(z, noise[:, 0] * z[:, 0].abs()).numel() == 0
 
 
 def curved(rows, seed=0):
@@ -98,7 +95,8 @@ def error_on_new_rows(sample, rows):
 
 
 def test_the_error_keeps_falling_past_the_rows_that_choose_the_features(monkeypatch):
-    monkeypatch.setattr(process, "SEARCH_ROWS", 800)
+    monkeypatch.setattr(process, "SEARCH_ROWS", (800, 800))
+    monkeypatch.setattr(process, "LONG", 800)
     sample = curved(4000)[0]
     errors = [error_on_new_rows(sample, np.arange(rows)) for rows in (200, 790, 810, 4000)]
     assert errors[0] > errors[1] > 1.4 * errors[3] and errors[3] < 0.08

@@ -68,7 +68,7 @@ def test_one_seed_gives_one_result_and_the_process_is_left_as_found(
     with torch.no_grad():
         again = estimate_ate(frame, **ROLES, seed=0).effects
     other = estimate_ate(frame, **ROLES, seed=1).effects
-    brief = {"model": {"name": "mlp", "max_steps": 1}, "estimator": "dml"}
+    brief = {"model": {"name": "mlp", "max_steps": 1, "linear_start": False}, "estimator": "dml"}
     with pytest.warns(RCLWarning, match="not fully adjusted"):  # as one step teaches nothing
         estimate_ate(frame, **ROLES, **brief, trainer={"threads": 2})
     assert first.equals(again) and not first.equals(other)

@@ -9,14 +9,17 @@ import torch
 from scipy.special import softmax
 
 from rcl_torch.models.blend.trees import FittedTrees
+from rcl_torch.models.kernel.index import Index
 from rcl_torch.models.kernel.inputs import Inputs
 from rcl_torch.models.kernel.process import FittedProcess
 from rcl_torch.models.learner import Fitted
 from rcl_torch.models.networks.fitted import FittedNetworks
 from rcl_torch.tensors import as_tensor, on_host
 
-OUTCOME_PARTS = ("network", "kernel", "trees")
-PROPENSITY_PARTS = ("network", "linear", "trees")
+PARTS = {
+    "outcome": ("network", "kernel", "trees", "index"),
+    "propensity": ("network", "linear", "trees"),
+}
 
 _EDGE = 1e-4
 
@@ -59,6 +62,7 @@ class Parts:
 
     Attributes:
         steering: Turns the assignment's logits into K further inputs of the others, (2, n, K).
+        indices: Each member's model of the outcome, less `centre` and over `scale`.
         residual_trees: Of the kernel's residuals, over `scale`, on the covariates and the arm.
     """
 
@@ -67,24 +71,29 @@ class Parts:
     steering: np.ndarray
     process: FittedProcess
     residual_trees: FittedTrees
+    indices: list[Index]
+    centre: float
     scale: float
 
     def predict(
         self, x: np.ndarray, member: int, wanted: np.ndarray, kernel: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each part's outcomes and logits, both (3, N, n).
+        """Each part's outcomes, (4, N, n), and logits, (3, N, n).
 
-        Outcomes that are not `wanted`, (3,), may be anything. `kernel` is that part, if known.
+        Outcomes that are not `wanted`, (4,), may be anything. `kernel` is that part, if known.
         """
         n = self.steering.shape[1]
-        g, logits = np.zeros((2, 3, len(x), n))
+        g, logits = (np.zeros((len(p), len(x), n)) for p in PARTS.values())
+        if wanted[3]:
+            z = torch.cat(self.assignment.inputs(as_tensor(x)), 1)
+            g[3] = self.centre + self.scale * self.indices[member](z).double().numpy()
         logits[1:] = self.assignment.logits(x, member)
         x = steered(x, logits[1:], self.steering)
         g[0], propensity = self.networks.predict(x, member)
         logits[0] = np.log(np.maximum(propensity, _EDGE))
-        if kernel is None and wanted[1:].any():
+        if kernel is None and wanted[1:3].any():
             kernel = self.process.predict(x, member)
-        g[1:] = 0 if kernel is None else kernel
+        g[1:3] = 0 if kernel is None else kernel
         for arm in range(n if wanted[2] else 0):
             found = self.residual_trees.predict(with_arm(x, np.full(len(x), arm), n), member)
             g[2, :, arm] += self.scale * found[:, 0]
@@ -106,12 +115,12 @@ def with_arm(x: np.ndarray, arm: np.ndarray | None, n: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class FittedBlend(Fitted):
-    """The parts, their `shares` in the outcome and in the logits, (2, 3), and their `fits`."""
+    """The parts, their `shares` in the outcome and in the logits, and their `fits` to each."""
 
     models: Parts
-    shares: np.ndarray
+    shares: list[np.ndarray]
     intercepts: np.ndarray
-    fits: np.ndarray
+    fits: list[np.ndarray]
 
     @property
     def device(self) -> torch.device:
@@ -121,12 +130,11 @@ class FittedBlend(Fitted):
         return self.models.networks.curves()
 
     def parts(self) -> list[dict[str, Any]]:
-        names = {"outcome": OUTCOME_PARTS, "propensity": PROPENSITY_PARTS}
-        shares = self.shares / np.maximum(self.shares.sum(1, keepdims=True), 1e-300)
+        shares = [own / max(own.sum(), 1e-300) for own in self.shares]
         return [
-            {"predicts": predicts, "part": part, "share": shares[i, j], "r2": self.fits[i, j]}
-            for i, predicts in enumerate(names)
-            for j, part in enumerate(names[predicts])
+            {"predicts": predicts, "part": part, "share": shares[i][j], "r2": self.fits[i][j]}
+            for i, predicts in enumerate(PARTS)
+            for j, part in enumerate(PARTS[predicts])
         ]
 
     @on_host()
@@ -141,6 +149,8 @@ class FittedBlend(Fitted):
             "networks": models.networks.state(),
             "process": models.process.state(),
             "residual_trees": models.residual_trees.state(),
+            "indices": [{k: v.numpy() for k, v in vars(one).items()} for one in models.indices],
+            "centre": models.centre,
             "scale": models.scale,
             "arm_trees": assignment.trees.state(),
             "inputs": {name: part.numpy() for name, part in vars(assignment.inputs).items()},
@@ -160,6 +170,8 @@ class FittedBlend(Fitted):
             state["steering"],
             FittedProcess.restore(state["process"]),
             FittedTrees.restore(state["residual_trees"]),
+            [Index(**{k: torch.tensor(v) for k, v in one.items()}) for one in state["indices"]],
+            state["centre"],
             state["scale"],
         )
         return cls(models, state["shares"], state["intercepts"], state["fits"])

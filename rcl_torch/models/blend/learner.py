@@ -1,22 +1,27 @@
 """Fitting the parts of a blend, and weighing them on rows that they did not learn from."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from rcl_torch.models.blend import trees
-from rcl_torch.models.blend.fitted import Assignment, FittedBlend, Parts, steered, with_arm
+from rcl_torch.models.blend.fitted import PARTS, Assignment, FittedBlend, Parts, steered, with_arm
 from rcl_torch.models.blend.logistic import fit_logistic
 from rcl_torch.models.blend.shares import logit_shares, outcome_shares
 from rcl_torch.models.blend.trees import FittedTrees, Task, fit_trees
+from rcl_torch.models.kernel.index import Index, fit_index
 from rcl_torch.models.kernel.inputs import Inputs
-from rcl_torch.models.kernel.process import SEARCH_ROWS, fit_process
+from rcl_torch.models.kernel.process import LONG, fit_process
+from rcl_torch.models.kernel.regression import Rows
 from rcl_torch.models.learner import Learner, Progress, Runtime, part
-from rcl_torch.models.training.stack import NetworkLearner, named_network
+from rcl_torch.models.networks.recipe import IN_BLEND
+from rcl_torch.models.training.stack import NetworkLearner
 from rcl_torch.tables.copies import copies
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor, cpu_threads, on_host
@@ -56,8 +61,8 @@ class BlendLearner(Learner):
         most = int(np.clip(TREE_CELLS / (sample.x.shape[1] + 1), *TREE_ROWS))
         chosen = _some(rows, sample, most, rng)
         pool = _Pool.of(sample, chosen, folds)
-        threads = runtime.threads or (1 if len(rows) < SEARCH_ROWS else None)
-        with on_host(), cpu_threads(threads), threadpool_limits(threads, "blas"):
+        threads = runtime.threads or (1 if len(rows) < LONG else None)
+        with _computing(threads):
             assignment = _fit_assignment(pool, rng, seed)
             steering = _steering(
                 pool, assignment.out_of_fold(pool.sample.x, [j for _, j in pool.folds])
@@ -67,15 +72,14 @@ class BlendLearner(Learner):
                 logits = assignment.out_of_fold(sample.x, [split.test for split in splits])
                 read = replace(sample, x=steered(sample.x, logits, steering))
         networks = self.network.fit(read, splits, seed, runtime, part(progress, 0, 2))
-        with on_host(), cpu_threads(threads), threadpool_limits(threads, "blas"):
+        with _computing(threads):
             distinct = _some(_distinct(sample, rows), sample, KERNEL_ROWS, rng)
             own = [np.intersect1d(fit, distinct, assume_unique=True) for fit, _ in folds]
             process = fit_process(read, own, rng, networks.device)
             kernel = process.predict_all(x := read.x[chosen])
             report(0.85)
-            models = Parts(
-                networks, assignment, steering, process, *_fit_residuals(pool, x, kernel, seed)
-            )
+            last = _fit_residuals(pool, x, kernel, seed), _fit_indices(pool, assignment.inputs)
+            models = Parts(networks, assignment, steering, process, *last, *pool.unit)
             shares, intercepts, fits = _weigh(pool, models, kernel)
         sizes = (
             np.bincount(arms, minlength=sample.n_arms)
@@ -90,9 +94,20 @@ class BlendLearner(Learner):
         return FittedBlend.restore(state, self.network.restore(state["networks"], read))
 
 
+@contextmanager
+def _computing(threads: int | None) -> Iterator[None]:
+    with (
+        on_host(),
+        torch.inference_mode(),
+        cpu_threads(threads),
+        threadpool_limits(threads, "blas"),
+    ):
+        yield
+
+
 def named_blend(name: str, **options: Any) -> BlendLearner:
     """The `options` are those of its Dragonnet."""
-    return BlendLearner(named_network("dragonnet", **options))
+    return BlendLearner(NetworkLearner(IN_BLEND.but(**options)))
 
 
 @dataclass(frozen=True)
@@ -105,14 +120,17 @@ class _Pool:
 
     @classmethod
     def of(cls, sample: Sample, rows: np.ndarray, folds: Sequence[Fold]) -> "_Pool":
-        weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
-        weights = weights * weights.sum() / (weights @ weights)  # they then count as rows do
         some = Sample(sample.x[rows], sample.treatment[rows], sample.outcome[rows], sample.n_arms)
         places = [
             (np.isin(rows, fit).nonzero()[0], np.isin(rows, judge).nonzero()[0])
             for fit, judge in folds
         ]
-        return cls(some, weights, places)
+        return cls(some, sample.counting_weights(rows), places)
+
+    @property
+    def unit(self) -> tuple[float, float]:
+        """The outcome's mean and SD."""
+        return float(self.sample.outcome.mean()), float(self.sample.outcome.std()) or 1.0
 
     def tasks(self, targets: Sequence[np.ndarray] | np.ndarray) -> list[Task]:
         """From each member's targets for all rows."""
@@ -124,7 +142,7 @@ def _fit_assignment(pool: _Pool, rng: np.random.Generator, seed: int) -> Assignm
     x, arm, n = pool.sample.x, pool.sample.treatment, pool.sample.n_arms
     tasks = pool.tasks([arm] * len(pool.folds))
     objective = {"objective": "multiclass", "num_class": n} if n > 2 else {"objective": "binary"}
-    inputs = Inputs.of(x[:: -(-len(x) // SEARCH_ROWS)], rng)
+    inputs = Inputs.of(x[:: -(-len(x) // LONG)], rng)
     return Assignment(
         fit_trees(with_arm(x, None, n), pool.weights, tasks, trees.PROPENSITY | objective, seed),
         inputs,
@@ -140,15 +158,20 @@ def _steering(pool: _Pool, logits: np.ndarray) -> np.ndarray:
     return every[..., np.einsum("pia,pak->ik", logits, every).std(0) > STRONG_SELECTION]
 
 
-def _fit_residuals(
-    pool: _Pool, x: np.ndarray, kernel: np.ndarray, seed: int
-) -> tuple[FittedTrees, float]:
-    """Trees on each member's residuals from its `kernel` predictions, (M, N, n); and their unit."""
+def _fit_residuals(pool: _Pool, x: np.ndarray, kernel: np.ndarray, seed: int) -> FittedTrees:
+    """Trees on each member's residuals from its `kernel` predictions, (M, N, n)."""
     sample, arm = pool.sample, pool.sample.treatment
-    scale = float(sample.outcome.std()) or 1.0
-    tasks = pool.tasks((sample.outcome - kernel[:, np.arange(len(arm)), arm]) / scale)
+    tasks = pool.tasks((sample.outcome - kernel[:, np.arange(len(arm)), arm]) / pool.unit[1])
     x = with_arm(x, arm, sample.n_arms)
-    return fit_trees(x, pool.weights, tasks, trees.OUTCOME, seed), scale
+    return fit_trees(x, pool.weights, tasks, trees.OUTCOME, seed)
+
+
+def _fit_indices(pool: _Pool, inputs: Inputs) -> list[Index]:
+    sample, (centre, scale) = pool.sample, pool.unit
+    y, weights = (as_tensor(v).float() for v in ((sample.outcome - centre) / scale, pool.weights))
+    z, arm = torch.cat(inputs(as_tensor(sample.x)), 1), as_tensor(sample.treatment)
+    fits = (fit for fit, _ in pool.folds)
+    return [fit_index(Rows(z[i], arm[i], y[i], weights[i], sample.n_arms)) for i in fits]
 
 
 def _folds(sample: Sample, splits: Sequence[Split]) -> list[Fold]:
@@ -182,18 +205,22 @@ def _some(rows: np.ndarray, sample: Sample, most: int, rng: np.random.Generator)
 
 def _weigh(
     pool: _Pool, models: Parts, kernel: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The parts' shares, (2, 3), the logits' intercepts, and each part's own R², (2, 3)."""
-    sample = pool.sample
-    found, times = np.zeros((2, 3, *kernel.shape[1:])), np.zeros(len(sample.x))
+) -> tuple[list[np.ndarray], np.ndarray, list[np.ndarray]]:
+    """The parts' shares in g and in the logits, the latter's intercepts, and each part's R²."""
+    sample, count = pool.sample, len(PARTS["outcome"])
+    found, times = (
+        np.zeros((count + len(PARTS["propensity"]), *kernel.shape[1:])),
+        np.zeros(len(sample.x)),
+    )
     for member, (_, rows) in enumerate(pool.folds):
         if len(rows):
-            found[:, :, rows] += models.predict(
-                sample.x[rows], member, np.ones(3, bool), kernel[member, rows]
+            every = np.ones(count, bool)
+            found[:, rows] += np.concatenate(
+                models.predict(sample.x[rows], member, every, kernel[member, rows])
             )
             times[rows] += 1
     judged = times > 0
-    g, logits = found[:, :, judged] / times[judged, None]
+    g, logits = np.split(found[:, judged] / times[judged, None], [count])
     arm, y, weights = sample.treatment[judged], sample.outcome[judged], pool.weights[judged]
     own, marks = g[:, np.arange(len(y)), arm], np.eye(g.shape[-1])[arm]
     shares = outcome_shares(own, y, weights)
@@ -210,4 +237,4 @@ def _weigh(
         return softmax(factor * part + intercept, 1)
 
     fits = [[r2(part, y) for part in own], [r2(chances(part), marks) for part in logits]]
-    return np.stack([shares / shares.sum(), factors]), intercepts, np.array(fits)
+    return [shares / shares.sum(), factors], intercepts, [*map(np.array, fits)]

@@ -23,6 +23,8 @@ _ALWAYS = {
 LONG = 10_000
 """More rows than this bear twice the rate, in half the rounds, and finer trees."""
 
+ROWS_PER_BIN = 150
+
 MOST_ROUNDS, PATIENCE, CHECK_EVERY = 300, 3, 4
 TOLERANCE = 2e-4
 """A smaller share of the loss than this is no gain."""
@@ -79,7 +81,7 @@ def fit_trees(
     haste = 2 if len(x) > LONG else 1
     settings["learning_rate"] *= haste
     settings["num_leaves"] = int(settings["num_leaves"] * max(len(x) / LONG, 1) ** 0.5)
-    settings["max_bin"] = 128 * haste - 1
+    settings["max_bin"] = int(np.clip(len(x) / ROWS_PER_BIN, 128 * haste, 1024)) - 1
     binned = lightgbm.Dataset(x, np.zeros(len(x)), weight=weights, params=settings).construct()
 
     def subset(rows: np.ndarray, target: np.ndarray) -> Any:

@@ -1,15 +1,16 @@
 """The functions of the covariates that the Gaussian process weights, and their groups."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from rcl_torch.models.kernel.inputs import Inputs
 from rcl_torch.models.kernel.matern import Eigenfunctions
+from rcl_torch.models.kernel.products import Products
 
 SPLINES, MOST_KNOTS = 400, 16
 DECAY = 0.75
@@ -20,8 +21,6 @@ BANDS = (16, 64, 200)
 
 OWN = 200
 """Only so many of them may differ between the arms."""
-
-MOST_PAIRS, FALSE_PAIR = 30, 0.05
 
 
 class Layout(NamedTuple):
@@ -39,80 +38,74 @@ class Layout(NamedTuple):
     start: Tensor
     own: Tensor
 
+    @classmethod
+    def of(cls, families: Sequence[tuple[np.ndarray, float]], own: np.ndarray) -> "Layout":
+        """A constant, and then families: their features' labels, and a variance to start from.
+
+        Features with one label form a group. `own` marks features, but for the constant.
+        """
+        group, family, start = [np.zeros(1, int)], [0], [1.0]
+        for labels, variance in families:
+            distinct, codes = np.unique(labels, return_inverse=True)
+            group.append(codes + len(family))
+            family += [len(family)] * len(distinct)
+            start += [variance] * len(distinct)
+        parts = np.concatenate(group), family, start, np.flatnonzero(np.r_[True, own])
+        return cls(*(torch.from_numpy(np.asarray(part)) for part in parts))
+
 
 @dataclass(frozen=True)
 class Features:
-    """A constant, each column, splines |z − knot|, products of two columns, and eigenfunctions.
+    """A constant, each column, the products, splines |z − knot|, and the kernel's eigenfunctions.
 
     Attributes:
         bent: The column of each of the `knots`.
         bending: Turns (1, z, |z − knot|) into each column's curves: orthogonal to its line and to
             one another, the smoothest first.
-        pairs: The columns of each product, (2, K).
+        gain: 1 / SD of each of the `products`.
     """
 
     inputs: Inputs
     bent: Tensor
     knots: Tensor
     bending: Tensor
-    pairs: Tensor
-    kernels: tuple[Eigenfunctions, ...] = ()
+    products: Products
+    gain: Tensor
+    kernel: Eigenfunctions | None = None
 
     def _plain(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         z, raw = self.inputs(x)
-        lines = torch.nn.functional.pad(z, (1, 0), value=1.0)
-        corners = z.index_select(1, self.bent).sub_(self.knots).abs_()
-        products = z.index_select(1, self.pairs[0]) * z.index_select(1, self.pairs[1])
-        return z, torch.cat([lines, corners], 1), torch.cat([lines, raw, products], 1)
+        bends = corners(z, self.bent, self.knots)
+        plain = bends[:, : 1 + z.shape[1]], raw, self.products(z) * self.gain
+        return z, bends, torch.cat(plain, 1)
 
     def __call__(self, x: Tensor) -> Tensor:
         """Raw covariates (N, p) → (N, F)."""
-        z, corners, plain = self._plain(x)
-        return torch.cat(
-            [
-                plain,
-                corners @ self.bending,
-                *(k.similarities(z) @ k.projection for k in self.kernels),
-            ],
-            1,
-        )
+        z, bends, plain = self._plain(x)
+        smooth = [self.kernel.similarities(z) @ self.kernel.projection] if self.kernel else []
+        return torch.cat([plain, bends @ self.bending, *smooth], 1)
 
     def times(self, x: Tensor, weights: Tensor) -> Tensor:
         """The features times `weights` (F, n), without forming the eigenfunctions."""
-        z, corners, plain = self._plain(x)
-        parts = weights.split(
-            [plain.shape[1], len(self.bent), *(k.projection.shape[1] for k in self.kernels)]
-        )
-        total = plain @ parts[0] + corners @ (self.bending @ parts[1])
-        for kernel, part in zip(self.kernels, parts[2:], strict=True):
-            total.addmm_(kernel.similarities(z), kernel.projection @ part)
+        z, bends, plain = self._plain(x)
+        parts = weights.tensor_split([plain.shape[1], plain.shape[1] + len(self.bent)])
+        total = plain @ parts[0] + bends @ (self.bending @ parts[1])
+        if self.kernel:
+            total.addmm_(self.kernel.similarities(z), self.kernel.projection @ parts[2])
         return total
 
     def layout(self) -> Layout:
         d, components = self.inputs.projection.shape
         lines = components or d + len(self.inputs.heavy)
-        pairs = self.pairs.shape[1]
+        order = np.arange(self.kernel.projection.shape[1] if self.kernel else 0)
         families = [
-            (np.zeros(1), 1.0),
             (np.arange(lines), 0.3 / max(lines, 1)),
-            (np.arange(pairs), 0.01),
+            (np.arange(len(self.products)), 0.1),
             (self.bent.cpu().numpy(), 0.1 / max(len(self.bent.unique()), 1)),
+            (np.searchsorted(BANDS, order, side="right"), 0.3),
         ]
-        own = [np.ones(1 + lines + len(self.bent) + pairs, bool)]
-        for kernel in self.kernels:
-            order = np.arange(kernel.projection.shape[1])
-            families.append((np.searchsorted(BANDS, order, side="right"), 0.3))
-            own.append(order < OWN)
-        group: list[np.ndarray] = []
-        family: list[int] = []
-        start: list[float] = []
-        for labels, variance in families:
-            distinct, codes = np.unique(labels, return_inverse=True)
-            group.append(codes + len(family))
-            family += [len(family)] * len(distinct)
-            start += [variance] * len(distinct)
-        parts = np.concatenate(group), family, start, np.flatnonzero(np.concatenate(own))
-        return Layout(*(torch.from_numpy(np.asarray(part)) for part in parts))
+        plain = np.ones(lines + len(self.products) + len(self.bent), bool)
+        return Layout.of(families, np.r_[plain, order < OWN])
 
     def to(self, device: torch.device) -> "Features":
         return self.from_arrays(self.arrays(), device)
@@ -126,7 +119,8 @@ class Features:
         return {
             "own": plain(self),
             "inputs": plain(self.inputs),
-            "kernels": [*map(plain, self.kernels)],
+            "products": plain(self.products),
+            "kernel": self.kernel and plain(self.kernel),
         }
 
     @classmethod
@@ -134,8 +128,18 @@ class Features:
         def tensors(arrays: dict[str, np.ndarray]) -> dict[str, Tensor]:
             return {name: torch.tensor(values).to(device) for name, values in arrays.items()}
 
-        kernels = tuple(Eigenfunctions(**tensors(kernel)) for kernel in state["kernels"])
-        return cls(Inputs(**tensors(state["inputs"])), **tensors(state["own"]), kernels=kernels)
+        kernel = state["kernel"] and Eigenfunctions(**tensors(state["kernel"]))
+        inputs, products = (
+            Inputs(**tensors(state["inputs"])),
+            Products(**tensors(state["products"])),
+        )
+        return cls(inputs, **tensors(state["own"]), products=products, kernel=kernel)
+
+
+def corners(z: Tensor, bent: Tensor, knots: Tensor) -> Tensor:
+    """(1, z, |z − knot|), of which the splines are weighted sums."""
+    lines = torch.nn.functional.pad(z, (1, 0), value=1.0)
+    return torch.cat([lines, z.index_select(1, bent).sub_(knots).abs_()], 1)
 
 
 def splines(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -159,34 +163,19 @@ def splines(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         own = at + np.arange(block.shape[1])
         bending[np.ix_(np.r_[0, 1 + j, 1 + z.shape[1] + own], own)] = block
         at += len(own)
-    return torch.tensor(bent, dtype=torch.long), torch.tensor(knots), torch.from_numpy(bending)
+    return (
+        torch.tensor(bent, dtype=torch.long),
+        torch.tensor(knots).float(),
+        torch.from_numpy(bending),
+    )
 
 
 def _curves(z: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The principal components of |z − knots| beside a line, as weights on (1, z, |z − knots|)."""
-    line, corners = np.c_[np.ones(len(z)), z], np.abs(z[:, None] - knots)
-    slopes = np.linalg.lstsq(line.T @ line, line.T @ corners, rcond=None)[0]
-    corners -= line @ slopes
-    values, vectors = np.linalg.eigh(corners.T @ corners / len(z))
+    line, bends = np.c_[np.ones(len(z)), z], np.abs(z[:, None] - knots)
+    slopes = np.linalg.lstsq(line.T @ line, line.T @ bends, rcond=None)[0]
+    bends -= line @ slopes
+    values, vectors = np.linalg.eigh(bends.T @ bends / len(z))
     values = np.maximum(values, max(1e-7 * values[-1], 1e-6))
     vectors *= (values / values[-1]) ** (DECAY / 2) / np.sqrt(values)
     return np.r_[-slopes @ vectors, vectors][:, ::-1]
-
-
-def find_pairs(z: Tensor, residual: Tensor) -> Tensor:
-    """The products of two columns that explain the residuals beyond chance, found one by one."""
-    d, found = z.shape[1], []
-    least = -ndtri(FALSE_PAIR / max(d * (d - 1), 1))
-    squares, residual = z.square(), residual - residual.mean()
-    for _ in range(MOST_PAIRS if d > 1 else 0):
-        terms = z * residual[:, None]
-        noise = (terms.square().T @ squares).maximum(squares.T @ squares * residual.var() / 2)
-        strength = ((terms.T @ z).abs() / noise.sqrt().clamp(min=1e-10)).triu(1)
-        best, place = strength.flatten().max(0)
-        if not best > least:
-            break
-        found.append(divmod(int(place), d))
-        product = z[:, found[-1][0]] * z[:, found[-1][1]]
-        product -= product.mean()
-        residual = residual - product * (product @ residual) / (product @ product)
-    return torch.tensor(sorted(set(found)), dtype=torch.long).reshape(-1, 2).T.contiguous()

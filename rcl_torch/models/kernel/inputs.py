@@ -51,14 +51,14 @@ class Inputs:
         reach = z.abs().topk(min(3 + len(z) // 200, len(z)), 0).values[-1]
         reach = torch.where(reach > 0, reach, torch.inf)
         z = _without_wild(z, reach)
-        spread = _spread(z)
+        wide = spread(z)
         varied = (z.diff(dim=0) > 0).sum(0) >= _FEW_VALUES
-        heavy = (varied & (z.abs().amax(0) > RANGE * spread)).nonzero()[:, 0]
+        heavy = (varied & (z.abs().amax(0) > RANGE * wide)).nonzero()[:, 0]
         inner = torch.where(high > low, (high - low) / 2, z.abs().mean(0))[heavy]
         z[:, heavy] = (z[:, heavy] / inner).asinh()
-        tamed = _spread(z)
+        tamed = spread(z)
         gain = torch.where(tamed > 1e-30, 1 / tamed, 0)
-        parts = reach, 1 / inner, 1 / spread[heavy], z.mean(0), gain, z.new_zeros(x.shape[1], 0)
+        parts = reach, 1 / inner, 1 / wide[heavy], z.mean(0), gain, z.new_zeros(x.shape[1], 0)
         found = cls(median.float(), heavy, *(part.float() for part in parts))
         if x.shape[1] <= MOST_COLUMNS:
             return found
@@ -75,7 +75,7 @@ class Inputs:
         return z, raw * self.raw_gain
 
 
-def _spread(z: Tensor) -> Tensor:
+def spread(z: Tensor) -> Tensor:
     return (z - z.mean(0)).square().mean(0).sqrt()
 
 

@@ -11,29 +11,33 @@ from torch import Tensor
 
 from rcl_torch.estimators.rows import accurate_dtype
 from rcl_torch.models.devices import HOST
-from rcl_torch.models.kernel.features import Features, Layout, find_pairs, splines
-from rcl_torch.models.kernel.inputs import COMPONENTS, MOST_COLUMNS, Inputs
+from rcl_torch.models.kernel.features import Features, Layout, splines
+from rcl_torch.models.kernel.inputs import COMPONENTS, MOST_COLUMNS, Inputs, spread
 from rcl_torch.models.kernel.matern import Eigenfunctions, learn_scales
+from rcl_torch.models.kernel.products import Products
 from rcl_torch.models.kernel.regression import (
+    OWN_SLACK,
+    SLACK,
     Moments,
     Posterior,
     Prior,
+    Rows,
     learn_prior,
 )
+from rcl_torch.models.kernel.search import Search
 from rcl_torch.tables.sample import Sample
 from rcl_torch.tensors import as_tensor
 
-SEARCH_ROWS = 10_000
-"""The features are chosen on this many rows at most. Beyond it, the members share one prior."""
+SEARCH_ROWS, SEARCH_CELLS = (10_000, 40_000), 400_000
+"""The features are chosen on as many rows as these cells allow, within those bounds."""
+
+LONG = 10_000
+"""With more rows than this, the members share one prior."""
 
 SHARING_ROWS, ROWS_PER_COLUMN = 600, 10
 """In a smaller table, one row moves the kernel's scales measurably, so each member has its own."""
 
-SLACK, OWN_SLACK = 1.2, -0.7
-"""Added to the logarithms of the shared and of the arms' own variances. Shrinking what the arms
-share leaves confounding behind, whereas the noise that replaces it averages out."""
-
-MOST_POINTS = 800
+MOST_POINTS = 500
 _ITERATIONS, _UNTIED_ITERATIONS = 4, 2
 _CHUNK = 1024
 
@@ -80,7 +84,7 @@ def _times(features: Features, x: np.ndarray, weights: Tensor) -> np.ndarray:
     return torch.cat(parts).cpu().double().numpy()
 
 
-class _Rows:
+class _Table:
     """The rows to learn from, with a standardised outcome, and weights that count as rows do.
 
     Features and their sums are computed on `device`, and equations are solved on `solver`.
@@ -89,69 +93,70 @@ class _Rows:
     def __init__(self, sample: Sample, rows: np.ndarray, device: torch.device) -> None:
         self.sample, self.device = sample, device
         self.solver = device if accurate_dtype(device) == torch.float64 else "cpu"
-        self.centre, self.scale = (
-            float(sample.outcome[rows].mean()),
-            float(sample.outcome[rows].std()) or 1.0,
-        )
-        weights = None if sample.weights is None else sample.weights[rows]
-        self.unit = 1.0 if weights is None else weights.sum() / (weights @ weights)
+        self.centre = float(sample.outcome[rows].mean())
+        self.scale = float(sample.outcome[rows].std()) or 1.0
+        self.weights = np.zeros(len(sample.outcome), np.float32)
+        self.weights[rows] = sample.counting_weights(rows)
 
-    def outcome(self, rows: np.ndarray) -> Tensor:
-        return as_tensor((self.sample.outcome[rows] - self.centre) / self.scale).float()
+    def by_arm(self, rows: np.ndarray) -> np.ndarray:
+        return rows[np.argsort(self.sample.treatment[rows], kind="stable")]
+
+    def take(self, rows: np.ndarray) -> Rows:
+        """With the raw covariates, on the host."""
+        sample = self.sample
+        y = ((sample.outcome[rows] - self.centre) / self.scale).astype(np.float32)
+        x, arm, weights = (v[rows] for v in (sample.x, sample.treatment, self.weights))
+        return Rows(as_tensor(x), as_tensor(arm), as_tensor(y), as_tensor(weights), sample.n_arms)
 
     def layout(self, features: Features) -> Layout:
         return Layout(*(part.to(self.solver) for part in features.layout()))
 
     def moments(self, features: Features, layout: Layout, rows: np.ndarray) -> Moments:
         """`features` are on the device already."""
-        sample, size, n = self.sample, len(layout.group), self.sample.n_arms
-        shapes = (size, size), (n, len(layout.own), size), (n, size), (2,)
-        found = Moments(*(layout.start.new_zeros(shape) for shape in shapes))
-        for arm in range(n):
-            members = rows[sample.treatment[rows] == arm]
-            for start in range(0, len(members), 2 * _CHUNK):
-                part = members[start : start + 2 * _CHUNK]
-                phi, y = (
-                    features(as_tensor(sample.x[part]).to(self.device)),
-                    self.outcome(part).to(self.device),
-                )
-                root = torch.ones_like(y)
-                if sample.weights is not None:
-                    root = (
-                        as_tensor(sample.weights[part] * self.unit).float().sqrt().to(self.device)
-                    )
-                    phi, y = phi.mul_(root[:, None]), y * root
-                gram = (phi.T @ phi).to(self.solver)
-                found.gram.add_(gram)
-                found.strips[arm] += gram[layout.own]
-                found.sides[arm] += (y @ phi).to(self.solver)
-                found.totals.add_(torch.stack([y @ y, root @ root]).to(self.solver))
-        return found
-
-    def residuals(self, features: Features, rows: np.ndarray) -> Tensor:
-        """What a fit with these features leaves of the rows' own outcomes."""
-        layout, features = self.layout(features), features.to(self.device)
-        moments = self.moments(features, layout, rows)
-        weights = Posterior(moments, layout, learn_prior(moments, layout, 2), moments).weights
-        fitted = _times(features, self.sample.x[rows], weights.float().to(self.device))
-        own = fitted[np.arange(len(rows)), self.sample.treatment[rows]]
-        return self.outcome(rows) - as_tensor(own).float()
+        chunks = np.array_split(self.by_arm(rows), 1 + len(rows) // (2 * _CHUNK))
+        taken = (self.take(chunk).to(self.device) for chunk in chunks)
+        each = (
+            Moments.of(part._replace(z=features(part.z)), layout, self.solver) for part in taken
+        )
+        return reduce(Moments.plus, each)
 
 
-def _choose_features(data: _Rows, rows: np.ndarray, rng: np.random.Generator) -> Features:
-    """The rows are in random order, so the first of them serve as inducing points."""
-    x = data.sample.x[rows]
-    inputs = Inputs.of(x, rng)
-    z = inputs(as_tensor(x))[0]
-    additive = Features(inputs, *splines(z), torch.zeros(2, 0, dtype=torch.long))
+def _search(data: _Table, additive: Features, rows: Rows, z: Tensor) -> tuple[Products, Tensor]:
+    """The products that an `additive` fit to the rows, which are sorted by arm, lacks."""
+    layout, there = data.layout(additive), rows.to(data.device)
+    phi = additive.to(data.device)(there.z)
+    moments = Moments.of(there._replace(z=phi), layout, data.solver)
+    fit = Posterior(moments, layout, learn_prior(moments, layout, 2), moments)
+    sizes = torch.bincount(rows.arm, minlength=rows.n).tolist()
+    by_arm = phi.mul_(there.weights.sqrt()[:, None]).split(sizes)
+
+    def leave(values: Tensor) -> Tensor:
+        pairs = list(zip(by_arm, values.to(data.device).split(sizes), strict=True))
+        sides = torch.stack([p.T @ v for p, v in pairs]).to(data.solver)
+        found = fit.weights_for(sides.double()).float().to(data.device)
+        return torch.cat([v - p @ w for (p, v), w in zip(pairs, found, strict=True)]).cpu()
+
+    squares = (fit.weights.square().mean(1) * moments.gram.diagonal()).cpu()
+    curves = squares[len(squares) - len(additive.bent) :]
+    importance = squares[1 : 1 + z.shape[1]].index_add(0, additive.bent, curves)
+    return Search(rows._replace(z=z), leave, importance).run()
+
+
+def _choose_features(data: _Table, chosen: np.ndarray, rng: np.random.Generator) -> Features:
+    """The kernel's scales are learnt on what the products leave, or it would chase their steps."""
+    rows = data.take(data.by_arm(chosen))
+    inputs = Inputs.of(rows.z.numpy(), rng)
+    z = inputs(rows.z)[0]
+    additive = Features(inputs, *splines(z), Products.of([]), z.new_zeros(0))
     if not z.shape[1]:
         return additive
-    pairs = find_pairs(z, data.residuals(additive, rows))
-    known = z, as_tensor(data.sample.treatment[rows]), data.outcome(rows)
-    z, arm, y = (part.to(data.solver) for part in known)
-    points = z[: min(int(12 * len(z) ** 0.5), MOST_POINTS)]
-    kernel = Eigenfunctions.of(points, learn_scales(z, arm, y, rng), int(0.6 * len(points)) + 1)
-    return replace(additive, pairs=pairs, kernels=(kernel,))
+    products, explained = _search(data, additive, rows, z)
+    gain = 1 / spread(products(z)).clamp(min=1e-3)
+    rows = rows._replace(z=z, y=rows.y - explained).to(data.solver)
+    points = rows.z[rng.permutation(len(z))[: min(int(12 * len(z) ** 0.5), MOST_POINTS)]]
+    scales = learn_scales(rows.z, rows.arm, rows.y, rng)
+    kernel = Eigenfunctions.of(points, scales, int(0.6 * len(points)) + 1)
+    return replace(additive, products=products, gain=gain, kernel=kernel)
 
 
 def fit_process(
@@ -167,8 +172,9 @@ def fit_process(
             [fit.weights[0] for fit in alone],
             [fit.centres[0] for fit in alone],
         )
-    data = _Rows(sample, rows, device)
-    features = _choose_features(data, rng.permutation(rows)[:SEARCH_ROWS], rng)
+    data = _Table(sample, rows, device)
+    most = int(np.clip(SEARCH_CELLS / max(sample.x.shape[1], 1), *SEARCH_ROWS))
+    features = _choose_features(data, rng.permutation(rows)[:most], rng)
     layout, features = data.layout(features), features.to(device)
 
     # A member's sums are the whole less those of its other rows, and those add up to the whole.
@@ -187,7 +193,7 @@ def fit_process(
         untied = learn_prior(moments, layout, _UNTIED_ITERATIONS, False, tied)
         return [Prior(prior.shared + SLACK, prior.own + OWN_SLACK) for prior in (tied, untied)]
 
-    shared, weights = learn(whole) if len(rows) > SEARCH_ROWS else None, []
+    shared, weights = learn(whole) if len(rows) > LONG else None, []
     for member, part in enumerate(others):
         left_out = kept[member] if member < len(kept) else data.moments(features, layout, part)
         own = whole.plus(left_out, -1)

@@ -21,10 +21,28 @@ LEAST_SIGNAL = 0.05
 BREADTH, OWN_SHARE = 8, 0.3
 """N rows get at most BREADTH·√N shared weights, and each arm this share of as many own ones."""
 
+SLACK, OWN_SLACK = 1.2, 0.5
+"""Added to the logarithms of the shared and of the arms' own variances. Shrinking what the arms
+share leaves confounding behind, whereas the noise that replaces it averages out."""
+
 _HASTE = 1.5  # the plain iteration nears a variance of 0 slowly
 _OWN_START = -3.0
 _JITTER = 2e-6  # of the diagonal: the rounding of sums in float32
 _LEAST_NOISE = 1e-6
+
+
+class Rows(NamedTuple):
+    """Columns or features, (N, d); each row's arm, standardised outcome and weight; and n arms."""
+
+    z: Tensor
+    arm: Tensor
+    y: Tensor
+    weights: Tensor
+    n: int
+
+    def to(self, device: torch.device | str) -> "Rows":
+        z, arm, y, weights = (part.to(device) for part in self[:-1])
+        return Rows(z, arm, y, weights, self.n)
 
 
 @dataclass(frozen=True)
@@ -42,6 +60,23 @@ class Moments:
     strips: Tensor
     sides: Tensor
     totals: Tensor
+
+    @classmethod
+    def of(cls, features: Rows, layout: Layout, solver: torch.device | str = "cpu") -> "Moments":
+        """Summed where the features are, and kept in float64 on `solver`, as the `layout` is."""
+        phi, arm, y, weights, n = features
+        size, root = phi.shape[1], weights.sqrt()
+        shapes = (size, size), (n, len(layout.own), size), (n, size), (2,)
+        found = cls(*(layout.start.new_zeros(shape) for shape in shapes))
+        for a in arm.unique().tolist():
+            rows = (arm == a).nonzero()[:, 0]
+            part = phi.index_select(0, rows).mul_(root[rows, None])
+            gram = (part.T @ part).to(solver)
+            found.gram.add_(gram)
+            found.strips[a] += gram[layout.own]
+            found.sides[a] += ((y * root)[rows] @ part).to(solver)
+        found.totals.add_(torch.stack([weights @ y.square(), weights.sum()]).to(solver))
+        return found
 
     def plus(self, other: "Moments", sign: int = 1) -> "Moments":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -83,24 +118,37 @@ class Posterior:
         strips = moments.strips.index_select(1, places)
         own_gram = _columns(strips, own) + self.own_precision.diag_embed()
         self.own_root = torch.linalg.cholesky(own_gram)
-        both = torch.cat([_columns(strips, kept), moments.sides[:, own, None]], -1)
-        self.reduced = torch.linalg.solve_triangular(self.own_root, both, upper=False)
+        self.reduced = torch.linalg.solve_triangular(
+            self.own_root, _columns(strips, kept), upper=False
+        )
         flat = self.reduced.flatten(0, 1)
-        taken = flat[:, :-1].T @ flat
-        gram = _columns(moments.gram.index_select(0, kept), kept).sub_(taken[:, :-1])
+        gram = _columns(moments.gram.index_select(0, kept), kept).addmm_(flat.T, flat, alpha=-1)
         gram.diagonal().add_(self.precision)
         self.root = torch.linalg.cholesky(gram.T)
-        side = moments.sides.sum(0)[kept] - taken[:, -1]
-        self.shared = torch.cholesky_solve(side[:, None], self.root)[:, 0]
-        left = (self.reduced[..., -1] - self.reduced[..., :-1] @ self.shared)[..., None]
-        self.own = torch.linalg.solve_triangular(self.own_root.mT, left, upper=True)[..., 0]
+        self.shared, self.own = (part[..., 0] for part in self._solve(moments.sides[..., None]))
+
+    def _solve(self, sides: Tensor) -> tuple[Tensor, Tensor]:
+        """w and c for K outcomes, from their Σ y φ over each arm, (n, F, K)."""
+        own = torch.linalg.solve_triangular(self.own_root, sides[:, self.own_kept], upper=False)
+        side = sides.sum(0)[self.kept] - self.reduced.flatten(0, 1).T @ own.flatten(0, 1)
+        half = torch.linalg.solve_triangular(self.root, side, upper=False)
+        shared = torch.linalg.solve_triangular(self.root.T, half, upper=True)
+        left = own - self.reduced @ shared
+        return shared, torch.linalg.solve_triangular(self.own_root.mT, left, upper=True)
+
+    def _added(self, shared: Tensor, own: Tensor) -> Tensor:
+        weights = own.new_zeros(len(own), self.size, *own.shape[2:])
+        weights[:, self.kept] = shared
+        return weights.index_add_(1, self.own_kept, own)
 
     @property
     def weights(self) -> Tensor:
         """w + c_a, (F, n)."""
-        weights = self.own.new_zeros(self.size, len(self.own))
-        weights[self.kept] = self.shared[:, None]
-        return weights.index_add(0, self.own_kept, self.own.T)
+        return self._added(self.shared, self.own).T
+
+    def weights_for(self, sides: Tensor) -> Tensor:
+        """The weights, (n, F, K), had the outcome been each of K others, with these `sides`."""
+        return self._added(*self._solve(sides))
 
     def determined(self) -> tuple[Tensor, Tensor]:
         """How far the data determine each shared and own weight, from 0 to 1."""
@@ -110,7 +158,7 @@ class Posterior:
             return torch.linalg.solve_triangular(root.float(), eye, upper=False)
 
         whitening, own_whitening = inverse(self.root), inverse(self.own_root)
-        through_shared = own_whitening.mT @ self.reduced[..., :-1].float() @ whitening.T
+        through_shared = own_whitening.mT @ self.reduced.float() @ whitening.T
         own_variance = own_whitening.square().sum(-2) + through_shared.square().sum(-1)
         shared = 1 - self.precision * whitening.square().sum(0)
         return shared.clamp(min=1e-9), (1 - self.own_precision * own_variance).clamp(min=1e-9)

@@ -20,6 +20,7 @@ _CHUNK, _DEVICE_CHUNK = 2048, 2**16
 class FittedNetworks(Fitted):
     """Trained members. `weights` is (2, M, P): those kept for g, and those kept for π.
 
+    `slopes`, (M, p, 1), are those of any line that is added to the networks' outcomes.
     They trained on `device`, and predict there. The weights and the scaler rest on the host.
     """
 
@@ -29,6 +30,7 @@ class FittedNetworks(Fitted):
     binary: bool
     history: list[dict[str, float]]
     device: torch.device = HOST
+    slopes: Tensor | None = None
 
     @torch.no_grad()
     def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +44,10 @@ class FittedNetworks(Fitted):
             for start in range(0, len(x), chunk):
                 cut = slice(start, start + chunk)
                 z = scaler.covariates(as_tensor(x[cut]).to(self.device), own)
-                outcome, logits = torch.cat([network(for_g, z)[0], network(for_pi, z)[1]]).cpu()
+                outcome = network(for_g, z)[0]
+                if self.slopes is not None:
+                    outcome += (z @ self.slopes[own].to(z)).mT
+                outcome, logits = torch.cat([outcome, network(for_pi, z)[1]]).cpu()
                 parts = self.scaler.predictions(outcome, logits, member, self.binary)
                 g[cut], pi[cut] = (part.numpy() for part in parts)
         return g, pi
@@ -52,4 +57,5 @@ class FittedNetworks(Fitted):
             "recipe": vars(self.network.recipe),
             "weights": self.weights.numpy(),
             "scaler": self.scaler.arrays(),
+            "slopes": None if self.slopes is None else self.slopes.numpy(),
         }

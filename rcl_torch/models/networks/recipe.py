@@ -53,6 +53,7 @@ class Recipe:
     max_epochs: int | None = None
     max_steps: int | None = 20_000
     keep: str = "best"
+    linear_start: bool = True
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -76,6 +77,10 @@ def _checked(name: str, value: Any, kind: object) -> Any:
         if isinstance(value, str | Real | None) or not all(map(is_count, value)):
             raise InputError(f"{name} must list layer widths, such as [64,64]; got {value!r}.")
         return tuple(map(int, value))
+    if kind is bool:
+        if value not in (True, False):
+            raise InputError(f"{name} must be true or false; got {value!r}.")
+        return bool(value)
     if kind in (int, int | None):
         if not (is_count(value) or (value is None and kind is not int)):
             raise InputError(f"{name} must be a positive whole number; got {value!r}.")
@@ -139,6 +144,7 @@ _PAPER = Recipe(
     max_epochs=300,
     max_steps=None,
     keep="last",
+    linear_start=False,
 )
 
 PRESETS = {
@@ -161,3 +167,6 @@ PRESETS = {
         keep="best",
     ),
 }
+
+IN_BLEND = _OURS.but(max_epochs=25)
+"""The network of `auto`. Where more epochs would help it, the other parts fit better still."""

@@ -50,7 +50,10 @@ class Batches:
         device: torch.device,
         resident: bool | None = None,
         shard: tuple[int, int] = (0, 1),
+        slopes: Tensor | None = None,
     ) -> None:
+        """The outcomes are served less each member's line, which has these `slopes`, (M, p, 1)."""
+        self.slopes = None if slopes is None else slopes.to(device)
         self.device, self.shard, self.n_arms = device, shard, sample.n_arms
         self.streams = [_Shuffled(s.train, rng) for s, rng in zip(splits, rngs, strict=True)]
         self.home = device if _stays(sample.x, device, resident) else torch.device("cpu")
@@ -130,7 +133,10 @@ class Batches:
         if not self.prescaled:
             x = self.scaler.covariates(x, self.who)
         weight = None if self.weight is None else pick(self.weight, index)
-        return Batch(x, pick(self.treatment, index), pick(self.outcome, own), weight)
+        y = pick(self.outcome, own)
+        if self.slopes is not None:
+            y -= (x * self.slopes[self.who].mT).sum(-1)
+        return Batch(x, pick(self.treatment, index), y, weight)
 
 
 def _stays(x: np.ndarray, device: torch.device, resident: bool | None) -> bool:

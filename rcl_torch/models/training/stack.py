@@ -26,6 +26,7 @@ from rcl_torch.models.training import gradients
 from rcl_torch.models.training.batches import Batches
 from rcl_torch.models.training.checkpoints import digest_of, restore_stopping, stopping_state
 from rcl_torch.models.training.hooks import fold_prefix, logged_losses
+from rcl_torch.models.training.linear_start import linear_start
 from rcl_torch.models.training.optimiser import StackedAdam
 from rcl_torch.models.training.stopping import Stopping
 from rcl_torch.models.training.trainer import CheckedFit, run_until_stopped
@@ -69,8 +70,10 @@ class StackedFit(CheckedFit):
         if scaled:
             scaler.fit(sample.x, sample.outcome, [s.train for s in splits], sample.binary)
         # Inside the result, the scaler is no submodule: it stays on the host, in float64.
+        slopes = linear_start(sample, splits, scaler) if scaled and recipe.linear_start else None
+        weights, history = self.kept.detach().clone(), self.stopping.history
         self.result = FittedNetworks(
-            self.network, scaler, self.kept.detach().clone(), sample.binary, self.stopping.history
+            self.network, scaler, weights, sample.binary, history, slopes=slopes
         )
 
     @property
@@ -96,7 +99,9 @@ class StackedFit(CheckedFit):
         """Put the data and the optimiser on the device."""
         self.optimiser = StackedAdam(self.kept[0], self.recipe)
         scaler, resident = self.result.scaler, self.runtime.resident
-        self.batches = Batches(self.sample, self.splits, scaler, self.rngs, device, resident, shard)
+        self.batches = Batches(
+            self.sample, self.splits, scaler, self.rngs, device, resident, shard, self.result.slopes
+        )
         if self.resumed:
             self.optimiser.load_state_dict(self.resumed["optimiser"])
             self.batches.retain(np.array(self.resumed["members"]))
@@ -231,7 +236,8 @@ class NetworkLearner(Learner):
         weights = torch.tensor(state["weights"])
         scaler = Scaler(weights.shape[1], sample.x.shape[1])
         scaler.load_arrays(state["scaler"])
-        return FittedNetworks(network, scaler, weights, sample.binary, [])
+        slopes = None if state.get("slopes") is None else torch.tensor(state["slopes"])
+        return FittedNetworks(network, scaler, weights, sample.binary, [], slopes=slopes)
 
 
 def named_network(name: str, **options: Any) -> NetworkLearner:
