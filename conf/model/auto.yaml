@@ -4,4 +4,4 @@ defaults:
   - dragonnet
   - _self_
 name: auto
-max_epochs: 25
+max_epochs: 15

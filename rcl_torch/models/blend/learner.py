@@ -170,8 +170,8 @@ def _fit_indices(pool: _Pool, inputs: Inputs) -> list[Index]:
     sample, (centre, scale) = pool.sample, pool.unit
     y, weights = (as_tensor(v).float() for v in ((sample.outcome - centre) / scale, pool.weights))
     z, arm = torch.cat(inputs(as_tensor(sample.x)), 1), as_tensor(sample.treatment)
-    fits = (fit for fit, _ in pool.folds)
-    return [fit_index(Rows(z[i], arm[i], y[i], weights[i], sample.n_arms)) for i in fits]
+    rows = Rows(z, arm, y, weights, sample.n_arms)
+    return [fit_index(rows.take(fit)) for fit, _ in pool.folds]
 
 
 def _folds(sample: Sample, splits: Sequence[Split]) -> list[Fold]:

@@ -53,6 +53,9 @@ class Layout(NamedTuple):
         parts = np.concatenate(group), family, start, np.flatnonzero(np.r_[True, own])
         return cls(*(torch.from_numpy(np.asarray(part)) for part in parts))
 
+    def to(self, device: torch.device | str) -> "Layout":
+        return Layout(*(part.to(device) for part in self))
+
 
 @dataclass(frozen=True)
 class Features:
@@ -94,9 +97,13 @@ class Features:
             total.addmm_(self.kernel.similarities(z), self.kernel.projection @ parts[2])
         return total
 
-    def layout(self) -> Layout:
+    @property
+    def _lines(self) -> int:
         d, components = self.inputs.projection.shape
-        lines = components or d + len(self.inputs.heavy)
+        return components or d + len(self.inputs.heavy)
+
+    def layout(self) -> Layout:
+        lines = self._lines
         order = np.arange(self.kernel.projection.shape[1] if self.kernel else 0)
         families = [
             (np.arange(lines), 0.3 / max(lines, 1)),
@@ -106,6 +113,12 @@ class Features:
         ]
         plain = np.ones(lines + len(self.products) + len(self.bent), bool)
         return Layout.of(families, np.r_[plain, order < OWN])
+
+    def using(self, products: Sequence[bool]) -> Tensor:
+        """Marks every feature but the products that are false here, (F,)."""
+        usable, first = torch.ones(len(self.layout().group), dtype=torch.bool), 1 + self._lines
+        usable[first : first + len(products)] = torch.tensor(products, dtype=torch.bool)
+        return usable
 
     def to(self, device: torch.device) -> "Features":
         return self.from_arrays(self.arrays(), device)

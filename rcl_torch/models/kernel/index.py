@@ -13,7 +13,7 @@ from torch import Tensor
 from rcl_torch.models.kernel.features import Layout, corners, splines
 from rcl_torch.models.kernel.regression import SLACK, Moments, Posterior, Prior, Rows, learn_prior
 
-TURNS = 3
+TURNS = 2
 _STEP = 0.1  # in SDs of the index: a curve's slope is taken over this far to either side
 
 

@@ -60,7 +60,7 @@ def learn_scales(z: Tensor, arm: Tensor, y: Tensor, rng: np.random.Generator) ->
     start = -0.5 * float(np.log(d))
     logs = z.new_tensor([start - 0.7] * d + [start - 1] * d + [-1, -3, -3, -1.2])
     first, second = torch.zeros_like(logs), torch.zeros_like(logs)
-    steps, batch = np.clip([0.7 * count**0.5, 6 * count**0.5], (25, 224), (45, 384)).astype(int)
+    steps, batch = np.clip([0.7 * count**0.5, 6 * count**0.5], (25, 224), (36, 320)).astype(int)
     drawn = np.stack([rng.permutation(count)[:batch] for _ in range(steps)])
     for step, rows in enumerate(torch.as_tensor(drawn, device=z.device), 1):
         gradient = likelihood_gradient(logs, z[rows], arm[rows], y[rows])

@@ -12,6 +12,7 @@ from torch import Tensor
 from rcl_torch.estimators.rows import accurate_dtype
 from rcl_torch.models.devices import HOST
 from rcl_torch.models.kernel.features import Features, Layout, splines
+from rcl_torch.models.kernel.finding import find_products
 from rcl_torch.models.kernel.inputs import COMPONENTS, MOST_COLUMNS, Inputs, spread
 from rcl_torch.models.kernel.matern import Eigenfunctions, learn_scales
 from rcl_torch.models.kernel.products import Products
@@ -24,21 +25,20 @@ from rcl_torch.models.kernel.regression import (
     Rows,
     learn_prior,
 )
-from rcl_torch.models.kernel.search import Search
 from rcl_torch.tables.sample import Sample
 from rcl_torch.tensors import as_tensor
 
 SEARCH_ROWS, SEARCH_CELLS = (10_000, 40_000), 400_000
 """The features are chosen on as many rows as these cells allow, within those bounds."""
 
-LONG = 10_000
-"""With more rows than this, the members share one prior."""
+LONG, VERY_LONG = 10_000, 50_000
+"""With more rows than these, the members share one prior, and then their products too."""
 
 SHARING_ROWS, ROWS_PER_COLUMN = 600, 10
 """In a smaller table, one row moves the kernel's scales measurably, so each member has its own."""
 
 MOST_POINTS = 500
-_ITERATIONS, _UNTIED_ITERATIONS = 4, 2
+_ITERATIONS, _UNTIED_ITERATIONS = 3, 1
 _CHUNK = 1024
 
 
@@ -108,9 +108,6 @@ class _Table:
         x, arm, weights = (v[rows] for v in (sample.x, sample.treatment, self.weights))
         return Rows(as_tensor(x), as_tensor(arm), as_tensor(y), as_tensor(weights), sample.n_arms)
 
-    def layout(self, features: Features) -> Layout:
-        return Layout(*(part.to(self.solver) for part in features.layout()))
-
     def moments(self, features: Features, layout: Layout, rows: np.ndarray) -> Moments:
         """`features` are on the device already."""
         chunks = np.array_split(self.by_arm(rows), 1 + len(rows) // (2 * _CHUNK))
@@ -121,42 +118,31 @@ class _Table:
         return reduce(Moments.plus, each)
 
 
-def _search(data: _Table, additive: Features, rows: Rows, z: Tensor) -> tuple[Products, Tensor]:
-    """The products that an `additive` fit to the rows, which are sorted by arm, lacks."""
-    layout, there = data.layout(additive), rows.to(data.device)
-    phi = additive.to(data.device)(there.z)
-    moments = Moments.of(there._replace(z=phi), layout, data.solver)
-    fit = Posterior(moments, layout, learn_prior(moments, layout, 2), moments)
-    sizes = torch.bincount(rows.arm, minlength=rows.n).tolist()
-    by_arm = phi.mul_(there.weights.sqrt()[:, None]).split(sizes)
-
-    def leave(values: Tensor) -> Tensor:
-        pairs = list(zip(by_arm, values.to(data.device).split(sizes), strict=True))
-        sides = torch.stack([p.T @ v for p, v in pairs]).to(data.solver)
-        found = fit.weights_for(sides.double()).float().to(data.device)
-        return torch.cat([v - p @ w for (p, v), w in zip(pairs, found, strict=True)]).cpu()
-
-    squares = (fit.weights.square().mean(1) * moments.gram.diagonal()).cpu()
-    curves = squares[len(squares) - len(additive.bent) :]
-    importance = squares[1 : 1 + z.shape[1]].index_add(0, additive.bent, curves)
-    return Search(rows._replace(z=z), leave, importance).run()
-
-
-def _choose_features(data: _Table, chosen: np.ndarray, rng: np.random.Generator) -> Features:
-    """The kernel's scales are learnt on what the products leave, or it would chase their steps."""
-    rows = data.take(data.by_arm(chosen))
+def _choose_features(
+    data: _Table, chosen: np.ndarray, folds: Sequence[np.ndarray], rng: np.random.Generator
+) -> tuple[Features, list[Tensor]]:
+    """The features of all folds, and which of them each may use: the products that it found."""
+    chosen = data.by_arm(chosen)
+    rows = data.take(chosen)
     inputs = Inputs.of(rows.z.numpy(), rng)
     z = inputs(rows.z)[0]
     additive = Features(inputs, *splines(z), Products.of([]), z.new_zeros(0))
     if not z.shape[1]:
-        return additive
-    products, explained = _search(data, additive, rows, z)
+        return additive, [additive.using([])]
+    phi = additive.to(data.device)(rows.z.to(data.device))
+    parts = [as_tensor(np.isin(chosen, fold).nonzero()[0]) for fold in folds]
+    rows = rows._replace(z=z)
+    found, explained = find_products(rows, parts, additive, phi, data.solver)
+    every = list(dict.fromkeys(product for own in found for product in own))
+    products = Products.of(every)
     gain = 1 / spread(products(z)).clamp(min=1e-3)
-    rows = rows._replace(z=z, y=rows.y - explained).to(data.solver)
+    # The kernel's scales are learnt on what the products leave, or it would chase their steps.
+    rows = rows._replace(y=rows.y - explained).to(data.solver)
     points = rows.z[rng.permutation(len(z))[: min(int(12 * len(z) ** 0.5), MOST_POINTS)]]
     scales = learn_scales(rows.z, rows.arm, rows.y, rng)
     kernel = Eigenfunctions.of(points, scales, int(0.6 * len(points)) + 1)
-    return replace(additive, products=products, gain=gain, kernel=kernel)
+    features = replace(additive, products=products, gain=gain, kernel=kernel)
+    return features, [features.using([product in own for product in every]) for own in found]
 
 
 def fit_process(
@@ -174,8 +160,9 @@ def fit_process(
         )
     data = _Table(sample, rows, device)
     most = int(np.clip(SEARCH_CELLS / max(sample.x.shape[1], 1), *SEARCH_ROWS))
-    features = _choose_features(data, rng.permutation(rows)[:most], rng)
-    layout, features = data.layout(features), features.to(device)
+    searched = folds if len(rows) <= VERY_LONG else [rows]
+    features, usable = _choose_features(data, rng.permutation(rows)[:most], searched, rng)
+    layout, features = features.layout().to(data.solver), features.to(device)
 
     # A member's sums are the whole less those of its other rows, and those add up to the whole.
     others = [np.setdiff1d(rows, fold, assume_unique=True) for fold in folds]
@@ -196,7 +183,7 @@ def fit_process(
     shared, weights = learn(whole) if len(rows) > LONG else None, []
     for member, part in enumerate(others):
         left_out = kept[member] if member < len(kept) else data.moments(features, layout, part)
-        own = whole.plus(left_out, -1)
+        own = whole.plus(left_out, -1).only(usable[member % len(usable)].to(data.solver), layout)
         each = [Posterior(own, layout, prior, whole).weights for prior in shared or learn(own)]
         weights.append((torch.stack(each).mean(0) * data.scale).float().to(device))
     return FittedProcess([features], weights, [data.centre] * len(folds))

@@ -51,7 +51,8 @@ class Products:
         gain = torch.where(line, 1, _STEEP * self.sign[..., None])
         low = torch.zeros_like(gain).masked_fill_(line, -torch.inf)
         high = torch.ones_like(gain).masked_fill_(line, torch.inf)
+        columns = z.T.contiguous() if len(self) > z.shape[1] // DEPTH else z.T
         for i in range(DEPTH if len(self) else 0):
-            values = z.T.index_select(0, self.column[i]).sub_(self.cut[i, :, None])
+            values = columns.index_select(0, self.column[i]).sub_(self.cut[i, :, None])
             found *= values.mul_(gain[i]).clamp_(low[i], high[i])
         return found.T

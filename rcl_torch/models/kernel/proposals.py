@@ -30,6 +30,9 @@ class Term(NamedTuple):
     product: Product
     arm: int = ALL_ARMS
 
+    def without(self, factor: int) -> "Term":
+        return Term(self.product[:factor] + self.product[factor + 1 :], self.arm)
+
 
 class Bins:
     """The bins of some `columns` of z, side by side.
@@ -39,6 +42,7 @@ class Bins:
     Attributes:
         edges: Where each column's bins start, and where the last end.
         block: Each bin's column, as a position in `columns`.
+        varied: The columns that can be cut in more than one place.
         arms: What the second axis of the sums stands for.
     """
 
@@ -46,6 +50,7 @@ class Bins:
         cuts = [_cuts(z[:, j]) for j in columns]
         sizes = [len(own) + 1 for own in cuts]
         self.z, self.columns, self.edges = z, columns, np.r_[0, np.cumsum(sizes)]
+        self.varied = {j for j, own in zip(columns, cuts, strict=True) if len(own) > 1}
         self.block = np.repeat(np.arange(len(columns)), sizes)
         self.cut, count = np.concatenate([np.r_[0, own] for own in cuts]), sum(sizes)
         codes = np.stack([np.searchsorted(c, z[:, j]) for c, j in zip(cuts, columns, strict=True)])
@@ -60,10 +65,6 @@ class Bins:
         marks = np.ones(len(places), np.float32), places, np.arange(len(z) + 1) * len(columns)
         self.marks = sparse.csc_array(marks, ((slot.max() + 1) * count, len(z)))
         self.known: dict[Product, tuple[np.ndarray, ...]] = {}
-
-    def has_choice(self, column: int) -> bool:
-        """Whether the column can be cut in more than one place."""
-        return bool(np.diff(self.edges)[self.columns.index(column)] > 2)
 
     def _binned(self, values: np.ndarray) -> np.ndarray:
         """(N, P) → the sums in each bin, (P, arms, bins)."""
@@ -117,9 +118,9 @@ class Bins:
             places = np.unravel_index(np.argsort(-part, None)[:count], part.shape)
             for parent, arm, block in zip(*places, strict=True):
                 found += children(parent + skipped, arm, block, 0.8)
-        for product, arm in present:
-            for i, factor in enumerate(product):
-                rest = product[:i] + product[i + 1 :]
+        for term in present:
+            for i, factor in enumerate(term.product):
+                rest, arm = term.without(i)
                 if rest in parents and factor.column in self.columns:
                     block = self.columns.index(factor.column)
                     found += children(parents.index(rest), self.arms.index(arm), block, 0.2)

@@ -7,6 +7,7 @@ maximise the marginal likelihood, by MacKay's (1992) fixed-point iteration.
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,10 @@ class Rows(NamedTuple):
     y: Tensor
     weights: Tensor
     n: int
+
+    def take(self, places: Tensor | np.ndarray) -> "Rows":
+        z, arm, y, weights = (part[places] for part in self[:-1])
+        return Rows(z, arm, y, weights, self.n)
 
     def to(self, device: torch.device | str) -> "Rows":
         z, arm, y, weights = (part.to(device) for part in self[:-1])
@@ -78,6 +83,15 @@ class Moments:
         found.totals.add_(torch.stack([weights @ y.square(), weights.sum()]).to(solver))
         return found
 
+    def only(self, usable: Tensor, layout: Layout) -> "Moments":
+        """As if the features that are not `usable`, (F,), were 0 in every row."""
+        if usable.all():
+            return self
+        both = usable[:, None] & usable
+        return Moments(
+            self.gram * both, self.strips * both[layout.own], self.sides * usable, self.totals
+        )
+
     def plus(self, other: "Moments", sign: int = 1) -> "Moments":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Moments(*(torch.add(mine, theirs, alpha=sign) for mine, theirs in pairs))
@@ -106,9 +120,10 @@ class Posterior:
         most = max(
             int(BREADTH * whole.totals[1] ** 0.5), 150 + int((layout.family == 1).sum()), 300
         )
-        self.kept = kept = _strongest(variance * norms, most)
+        seen = norms * (moments.gram.diagonal() != 0)
+        self.kept = kept = _strongest(variance * seen, most)
         places = _strongest(
-            (own_variance.mean(0) * norms)[layout.own], max(int(most * OWN_SHARE), 150)
+            (own_variance.mean(0) * seen)[layout.own], max(int(most * OWN_SHARE), 150)
         )
         self.own_kept = own = layout.own[places]
         floor = _JITTER * norms + 1e-12

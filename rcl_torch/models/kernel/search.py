@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rcl_torch.models.kernel.products import DEPTH, Factor, Product, Products
+from rcl_torch.models.kernel.products import DEPTH, Factor, Products
 from rcl_torch.models.kernel.proposals import ALL_ARMS, LEAST_ROWS, Bins, Term
 from rcl_torch.models.kernel.regression import Rows
 from rcl_torch.models.kernel.stepwise import Stepwise
@@ -35,6 +35,13 @@ BASE_COST, CUT_COST, ARM_COST = 4.0, 4.0, 2.0
 _TRIES = 25
 
 
+def values_of(terms: Sequence[Term], rows: Rows) -> Tensor:
+    """(N, K), with 0 outside a term's arm."""
+    arms = torch.tensor([term.arm for term in terms], dtype=torch.long)[:, None]
+    acts = (arms == ALL_ARMS) | (arms == rows.arm)
+    return Products.of([term.product for term in terms])(rows.z).mul_(acts.T)
+
+
 class Search:
     """The terms found so far, their slopes, and the residuals that they leave.
 
@@ -46,7 +53,7 @@ class Search:
     """
 
     def __init__(self, rows: Rows, leave: Callable[[Tensor], Tensor], importance: Tensor) -> None:
-        self.z, self.arm, self.leave = rows.z, rows.arm, leave
+        self.rows, self.z, self.leave = rows, rows.z, leave
         self.root = rows.weights.sqrt()[:, None]
         self.y = self.root * rows.y[:, None]
         self.left_y = leave(self.y)
@@ -61,11 +68,12 @@ class Search:
         self.rounds = int(np.clip(len(rows.z) ** 0.5 / 7, *ROUNDS))
         self.order = cache(lambda column: rows.z[:, column].argsort(stable=True).numpy())
 
-    def run(self) -> tuple[Products, Tensor]:
-        """The products, and the part of the outcome that they explain."""
+    def run(self) -> None:
+        """Until a round finds nothing new."""
         for _ in range(self.rounds):
             before = set(map(_outline, self.terms))
-            shorter = [Term(p, t.arm) for t in self.terms for p in _shorter(t.product) if p]
+            shorter = [t.without(i) for t in self.terms for i in range(len(t.product))]
+            shorter = [term for term in shorter if term.product]
             found = [term.product for term in [*reversed(self.terms), *shorter]]
             parents = [p for p in dict.fromkeys([(), *self.seeds, *found]) if len(p) < DEPTH]
             residual = (self.residual * self.root[:, 0]).numpy()
@@ -74,13 +82,6 @@ class Search:
             if set(map(_outline, self.terms)) <= before:
                 break
         self._choose([])
-        products = Products.of(list(dict.fromkeys(term.product for term in self.terms)))
-        return products, self._values(self.terms) @ self.slopes
-
-    def _values(self, terms: Sequence[Term]) -> Tensor:
-        arms = torch.tensor([term.arm for term in terms], dtype=torch.long)[:, None]
-        acts = (arms == ALL_ARMS) | (arms == self.arm)
-        return Products.of([term.product for term in terms])(self.z).mul_(acts.T)
 
     def _pairs(self) -> list[Term]:
         z, terms = self.z, self.z * (self.residual[:, None] * self.root)
@@ -91,30 +92,33 @@ class Search:
 
     def _sharpened(self) -> list[Term]:
         """The terms, with each step moved from its bin's edge to the best gap between two rows."""
-        found, residual = [], self.residual.numpy()
-        for term, slope in zip(self.terms, self.slopes.tolist(), strict=True):
-            factors = list(term.product)
-            for i, (column, sign, cut) in enumerate(factors):
-                if not sign or not self.bins.has_choice(column):
-                    continue
-                others = Term((*factors[:i], *factors[i + 1 :]), term.arm)
-                jump = (slope * self.root * self._values([others]))[:, 0].numpy()
-                values, order = self.z[:, column].numpy(), self.order(column)
-                bare, ordered = residual + jump * (sign * (values - cut) > 0), values[order]
-                gains = -sign * (jump * (2 * bare - jump))[order].cumsum(dtype=float)[:-1]
-                gains[np.diff(ordered) < 1e-6] = -np.inf
-                best, now = int(gains.argmax()), int(np.searchsorted(ordered, cut)) - 1
-                if gains[best] > gains[now]:
-                    factors[i] = Factor(column, sign, float(ordered[best : best + 2].mean()))
-                    residual = bare - jump * (sign * (values - factors[i].cut) > 0)
-            found.append(Term(tuple(sorted(factors)), term.arm))
-        return found
+        cuts = [
+            (place, i)
+            for place, term in enumerate(self.terms)
+            for i, factor in enumerate(term.product)
+            if factor.sign and factor.column in self.bins.varied
+        ]
+        others = [self.terms[place].without(i) for place, i in cuts]
+        jumps = values_of(others, self.rows) * self.root * self.slopes[[place for place, _ in cuts]]
+        found, residual = [list(term.product) for term in self.terms], self.residual.numpy()
+        for (place, i), jump in zip(cuts, jumps.T.numpy(), strict=True):
+            column, sign, cut = found[place][i]
+            values, order = self.z[:, column].numpy(), self.order(column)
+            bare, ordered = residual + jump * (sign * (values - cut) > 0), values[order]
+            gains = -sign * (jump * (2 * bare - jump))[order].cumsum(dtype=float)[:-1]
+            gains[np.diff(ordered) < 1e-6] = -np.inf
+            best, now = int(gains.argmax()), int(np.searchsorted(ordered, cut)) - 1
+            if gains[best] > gains[now]:
+                cut = float(ordered[best : best + 2].mean())
+                found[place][i] = Factor(column, sign, cut)
+                residual = bare - jump * (sign * (values - cut) > 0)
+        return [Term(tuple(sorted(f)), t.arm) for f, t in zip(found, self.terms, strict=True)]
 
     def _cost(self, term: Term) -> float:
         """The χ² that a term must earn: about twice the logarithm of the number of its like."""
         factors, d = term.product, self.z.shape[1]
         columns = len({factor.column for factor in factors})
-        cuts = sum(bool(f.sign) and self.bins.has_choice(f.column) for f in factors)
+        cuts = sum(bool(f.sign) and f.column in self.bins.varied for f in factors)
         choices = columns * log(d) - log(factorial(columns)) + len(factors) - columns
         return BASE_COST + 2 * choices + CUT_COST * cuts + ARM_COST * (term.arm != ALL_ARMS)
 
@@ -125,17 +129,18 @@ class Search:
         new = [term for term in offered if term not in self.terms]
         if not new:
             return
-        terms, fresh = self.terms + new, self._values(new).mul_(self.root)
+        terms, fresh = self.terms + new, values_of(new, self.rows).mul_(self.root)
         values = torch.cat([self.values, fresh, self.y], 1)
         left = torch.cat([self.left, self.leave(fresh), self.left_y], 1)
         products = (values.T @ left).double().numpy()
         gram, base = (products + products.T) / 2, np.array([*map(self._cost, terms)])
-        # A term of a few rows would learn their noise, and hand it to the folds that hold them out.
+        # A term of a few rows would learn their noise.
         squares = values[:, :-1].square()
         sizes = squares.sum(0)
         broad = sizes.square() > LEAST_ROWS * squares.square_().sum(0)
         floor = torch.where(broad, 1e-4 * sizes + 1e-12, torch.inf).numpy()
-        costs = base * self._noisiness(left[:, :-1])
+        # The root, as a large term that is still missing makes its own rows look noisy.
+        costs = base * self._noisiness(left[:, :-1]) ** 0.5
 
         # A fresh start finds the one term that several earlier ones stood in for.
         most, first = self.rounds * TERMS_PER_ROUND, [*map(terms.index, dict.fromkeys(start))]
@@ -174,10 +179,6 @@ def _variants(terms: Sequence[Term]) -> Iterator[Term]:
                 nearest = Factor(column, sign or 1, min(others)[1])
                 found.append((*product[:i], nearest, *product[i + 1 :]))
         yield from (Term(tuple(sorted(factors)), arm) for factors in found)
-
-
-def _shorter(product: Product) -> list[Product]:
-    return list(itertools.combinations(product, len(product) - 1))
 
 
 def _outline(term: Term) -> tuple[object, ...]:

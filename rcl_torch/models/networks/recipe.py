@@ -168,5 +168,5 @@ PRESETS = {
     ),
 }
 
-IN_BLEND = _OURS.but(max_epochs=25)
+IN_BLEND = _OURS.but(max_epochs=15)
 """The network of `auto`. Where more epochs would help it, the other parts fit better still."""
