@@ -4,4 +4,6 @@ defaults:
   - dragonnet
   - _self_
 name: auto
+input_penalty: 2.6
+patience: 4
 max_epochs: 15

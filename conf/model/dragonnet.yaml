@@ -13,7 +13,7 @@ outcome_weight: 1.0
 propensity_weight: 0.1
 regulariser: none
 regulariser_weight: 1.0
-input_penalty: 2.6
+input_penalty: 1.6
 head_penalty: 0.0
 tying: 1.0
 learning_rate: 0.01
@@ -22,7 +22,7 @@ weight_decay: 0.01
 batch_size: null
 averaging: 0.95
 check_every: 20
-patience: 4
+patience: 6
 plateau: null
 tolerance: null
 max_epochs: null

@@ -36,7 +36,7 @@ class Recipe:
     propensity_weight: float = 0.1
     regulariser: str = "none"
     regulariser_weight: float = 1.0
-    input_penalty: float = 2.6
+    input_penalty: float = 1.6
     head_penalty: float = 0.0
     tying: float = 1.0
 
@@ -47,7 +47,7 @@ class Recipe:
     averaging: float = 0.95
 
     check_every: int | None = 20
-    patience: int = 4
+    patience: int = 6
     plateau: int | None = None
     tolerance: float | None = None
     max_epochs: int | None = None
@@ -168,5 +168,5 @@ PRESETS = {
     ),
 }
 
-IN_BLEND = _OURS.but(max_epochs=15)
-"""The network of `auto`. Where more epochs would help it, the other parts fit better still."""
+IN_BLEND = _OURS.but(input_penalty=2.6, patience=4, max_epochs=15)
+"""The network of `auto` prunes more and stops sooner, as the other parts fit the fine detail."""
