@@ -1,4 +1,4 @@
-"""What the default model's folds leak through the scales, products and shares that they share."""
+"""What the default model's folds leak through the scales and shares that they have in common."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -49,7 +49,7 @@ def leakage(args: Namespace) -> pd.DataFrame:
 def error_ratio(name: str, draw: int) -> float:
     """The squared error on a second table over that out of fold, with the real outcomes.
 
-    Permuted outcomes yield no products, so only this shows what choosing them on all rows leaks.
+    Permuted outcomes yield no products, so only this shows whether the search for them leaks.
     """
     old, new = (designs.draw(name, number) for number in (draw, draw + 1000))
     sample = Sample(old.x.astype(np.float32), old.treatment, old.outcome, 2)
