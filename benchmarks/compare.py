@@ -20,6 +20,8 @@ def score(method: str, problem: Problem, setup: Setup) -> dict[str, Any]:
         (estimate, low, high), alarms = answer(method, problem, setup)
         seconds = time.perf_counter() - start
     truth = problem.truth if setup.estimand == "ate" else getattr(problem, setup.estimand)
+    if truth is None or np.isnan(truth).any():
+        raise SystemExit(f"These sets give no true {setup.estimand}. Choose another --estimand.")
     covered = np.where(np.isnan(low), np.nan, (low <= truth) & (truth <= high))
     return {
         "error": float(np.abs(estimate - truth).mean()),

@@ -231,4 +231,5 @@ def draw(name: str, number: int, rows: int | None = None) -> Problem:
         1.0 * (r.random(len(x)) < mean) if name in YES_OR_NO else mean + r.standard_normal(len(x))
     )
     truths = effect.mean(keepdims=True), effect[treatment == 1].mean(keepdims=True)
-    return Problem(x, treatment, outcome, *truths)
+    overlap = np.average(effect, 0, chance * (1 - chance), keepdims=True)
+    return Problem(x, treatment, outcome, *truths, overlap=overlap)

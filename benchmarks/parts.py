@@ -59,9 +59,11 @@ def blended(
         np.ones(len(problem.outcome)),
     )
     if outcome:
-        shares = outcome_shares(g[outcome][:, np.arange(len(arm)), arm], problem.outcome, ones)
+        names, own = [PARTS["outcome"][i] for i in outcome], g[:, np.arange(len(arm)), arm]
+        shares = outcome_shares(names, own[outcome], problem.outcome, ones)
         given["outcome_pred"] = np.tensordot(shares, g[outcome], 1)
     if propensity:
-        factors, intercepts = logit_shares(logits[propensity], arm, ones)
+        names = [PARTS["propensity"][i] for i in propensity]
+        factors, intercepts = logit_shares(names, logits[propensity], arm, ones)
         given["propensity"] = softmax(np.tensordot(factors, logits[propensity], 1) + intercepts, 1)
     return given

@@ -30,14 +30,25 @@ def test_outcome_shares_solve_the_constrained_problem():
     predicted = y + rng.normal(size=(3, 400)) * [[1], [2], [0.1]]
     predicted[2] += 3 * (predicted[0] - y)  # the first part's errors, but worse
     noise = min(np.average((part - y) ** 2, weights=weights) for part in predicted)
+    spreads = np.array([shares.NETWORK_SPREAD, shares.SPREAD, shares.SPREAD])
     expected = minimize(
-        lambda s: weights @ (s @ predicted - y) ** 2 / noise + s @ s / shares.SPREAD**2,
+        lambda s: weights @ (s @ predicted - y) ** 2 / noise + np.sum((s / spreads) ** 2),
         np.full(3, 1 / 3),
         bounds=[(0, 1)] * 3,
         constraints={"type": "eq", "fun": lambda s: s.sum() - 1},
     ).x
-    np.testing.assert_allclose(shares.outcome_shares(predicted, y, weights), expected, atol=1e-3)
+    found = shares.outcome_shares(["network", "kernel", "trees"], predicted, y, weights)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
     assert expected[2] < 1e-6 < expected[1]
+
+
+@pytest.mark.parametrize(("rows", "least", "most"), [(30, 0, 0.2), (30_000, 0.47, 0.53)])
+def test_a_network_as_good_as_another_part_needs_rows_to_earn_its_half(rows, least, most):
+    rng, names, ones = np.random.default_rng(0), ["network", "trees"], np.ones(rows)
+    halves = rng.normal(size=(2, rows, 2))
+    arm = (halves.mean(0) + rng.gumbel(size=(rows, 2))).argmax(1)
+    assert least < shares.outcome_shares(names, halves[..., 0], 0 * ones, ones)[0] < most
+    assert least < shares.logit_shares(names, halves, arm, ones)[0][0] < most
 
 
 def test_logit_shares_recalibrate_a_timid_part_and_ignore_noise():
@@ -45,7 +56,7 @@ def test_logit_shares_recalibrate_a_timid_part_and_ignore_noise():
     true = rng.normal(size=(20_000, 3)) + np.array([1, 0, -1])
     arm = (true + rng.gumbel(size=true.shape)).argmax(1)
     parts = np.stack([true / 2 + [0, 2, 0], rng.normal(size=true.shape)])
-    factors, intercepts = shares.logit_shares(parts, arm, np.ones(len(arm)))
+    factors, intercepts = shares.logit_shares(["linear", "trees"], parts, arm, np.ones(len(arm)))
     found = softmax(np.tensordot(factors, parts, 1) + intercepts, 1)
     assert factors == pytest.approx([2, 0], abs=0.08)
     assert np.abs(found - softmax(true, 1)).mean() < 0.01

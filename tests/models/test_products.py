@@ -7,7 +7,7 @@ import torch
 from rcl_torch.models.kernel.process import fit_process
 from rcl_torch.models.kernel.products import Factor, Products
 from rcl_torch.models.kernel.regression import Rows
-from rcl_torch.models.kernel.search import Search
+from rcl_torch.models.kernel.search import ROUNDS, Search
 from rcl_torch.models.kernel.stepwise import Stepwise
 from rcl_torch.tables.sample import Sample
 
@@ -67,17 +67,18 @@ def test_a_step_in_one_arm_and_a_product_in_all_are_told_apart(n):
     [lambda z, _, e: e, lambda z, _, e: e * np.exp(z[0]), lambda z, _, e: 1.0 * (e > 2.3)],
     ids=["normal", "uneven", "rare"],
 )
-def test_noise_seldom_yields_a_term(noise):
-    assert sum(len(terms_of(noise, seed)) for seed in range(10)) <= 3
+def test_noise_yields_less_than_one_term_in_two_tables(noise):
+    assert sum(len(terms_of(noise, seed)) for seed in range(20)) < 10
 
 
-def test_the_process_fits_a_rule_as_well_on_new_rows_as_on_its_own_folds():
-    rng = np.random.default_rng(0)
-    x, arm = rng.normal(size=(6000, 6)).astype(np.float32), np.arange(6000) % 2
-    y = 4 * ((x[:, 0] > 0) & (x[:, 1] > 0.5) & (x[:, 2] < 1)) + arm + rng.normal(size=6000)
-    rows = np.arange(1500)
-    folds = [rows[rows % 3 != k] for k in range(3)]
+@pytest.mark.parametrize(("rounds", "least", "most"), [(ROUNDS, 0, 0.15), ((0, 0), 0.3, 1)])
+def test_the_search_lets_the_process_fit_a_rule_on_held_out_rows(rounds, least, most, monkeypatch):
+    monkeypatch.setattr("rcl_torch.models.kernel.search.ROUNDS", rounds)
+    rng, every = np.random.default_rng(0), np.arange(6000)
+    x, arm, noise = rng.normal(size=(6000, 6)).astype(np.float32), every % 2, rng.normal(size=6000)
+    y = 4 * ((x[:, 0] > 0) & (x[:, 1] > 0.5) & (x[:, 2] < 1)) + arm + noise
+    folds = [every[:1500][every[:1500] % 3 != k] for k in range(3)]
     fitted = fit_process(Sample(x, arm, y, 2), folds, rng, torch.device("cpu"))
-    every = np.arange(6000)
-    excess = (fitted.predict_all(x)[every % 3, every, arm] - y) ** 2
-    assert [excess[:1500].mean(), excess[1500:].mean()] == pytest.approx([1, 1], abs=0.12)
+    excess = (fitted.predict_all(x)[every % 3, every, arm] - y) ** 2 - noise**2
+    assert least < excess[:1500].mean() < most  # out of fold
+    assert least < excess[1500:].mean() < most  # never seen

@@ -153,7 +153,7 @@ def _fit_assignment(pool: _Pool, rng: np.random.Generator, seed: int) -> Assignm
 def _steering(pool: _Pool, logits: np.ndarray) -> np.ndarray:
     """The weights, (2, n, K), that give the log-odds of the K strongly selected arms."""
     n = pool.sample.n_arms
-    factors = logit_shares(logits, pool.sample.treatment, pool.weights)[0]
+    factors = logit_shares(PARTS["propensity"][1:], logits, pool.sample.treatment, pool.weights)[0]
     every = factors[:, None, None] * (np.eye(n)[:, 1:] - np.eye(n)[:, :1])
     return every[..., np.einsum("pia,pak->ik", logits, every).std(0) > STRONG_SELECTION]
 
@@ -223,9 +223,9 @@ def _weigh(
     g, logits = np.split(found[:, judged] / times[judged, None], [count])
     arm, y, weights = sample.treatment[judged], sample.outcome[judged], pool.weights[judged]
     own, marks = g[:, np.arange(len(y)), arm], np.eye(g.shape[-1])[arm]
-    shares = outcome_shares(own, y, weights)
+    shares = outcome_shares(PARTS["outcome"], own, y, weights)
     shares *= shares >= LEAST_SHARE
-    factors, intercepts = logit_shares(logits, arm, weights)
+    factors, intercepts = logit_shares(PARTS["propensity"], logits, arm, weights)
 
     def r2(predicted: np.ndarray, target: np.ndarray) -> float:
         spread = weights @ np.square(target - np.average(target, 0, weights))
@@ -233,7 +233,7 @@ def _weigh(
             return 1 - np.sum(weights @ np.square(target - predicted)) / np.sum(spread)
 
     def chances(part: np.ndarray) -> np.ndarray:
-        factor, intercept = logit_shares(part[None], arm, weights)
+        factor, intercept = logit_shares(["alone"], part[None], arm, weights)
         return softmax(factor * part + intercept, 1)
 
     fits = [[r2(part, y) for part in own], [r2(chances(part), marks) for part in logits]]
