@@ -17,10 +17,11 @@ TABLES = ("small", "belloni", "interaction")
 WITH_PRODUCTS = ("interaction", "kang_schafer", "rules")
 
 
-def correlation(name: str, draw: int, in_sample: bool) -> float:
-    """Between permuted outcomes and their predictions. It is 0 on average unless they leak.
+def likeness(name: str, draw: int, in_sample: bool) -> dict[str, float]:
+    """Of permuted outcomes and their predictions. It is 0 on average unless they leak.
 
-    Each fold is centred, as the other folds' mean moves against its own.
+    `hidden` is twice their covariance over the outcome's variance: the share by which the squared
+    error looks too small. Each fold is centred, as the other folds' mean moves against its own.
     """
     p, rng = designs.draw(name, draw), np.random.default_rng(draw)
     sample = Sample(p.x.astype(np.float32), p.treatment, rng.permutation(p.outcome), 2)
@@ -30,20 +31,20 @@ def correlation(name: str, draw: int, in_sample: bool) -> float:
     found = cross_fit(make_learner("auto"), sample, splits, draw)
     own = pd.Series(found.outcome_pred[found.rows, p.treatment])
     own -= own.groupby([found.fold, p.treatment]).transform("mean")
-    return float(np.corrcoef(own, sample.outcome)[0, 1])
+    (spread, both), (_, variance) = np.cov(own, sample.outcome)
+    return {"correlation": both / (spread * variance) ** 0.5, "hidden": 2 * both / variance}
 
 
 def leakage(args: Namespace) -> pd.DataFrame:
-    """The mean correlation and its standard error. The control trains on the rows it predicts."""
+    """The mean `likeness` and its standard error. The control trains on the rows it predicts."""
     records = Records(args.folder / "leakage.jsonl")
     for name in TABLES:
-        for in_sample, draws in ((False, args.draws or 20), (True, 3)):
+        for in_sample, draws in ((False, args.draws or 60), (True, 3)):
             for draw in range(draws):
                 if not records.has(key := {"design": name, "control": in_sample, "draw": draw}):
-                    records.add(key | {"correlation": correlation(name, draw, in_sample)})
-    return (
-        records.table().groupby(["design", "control"])["correlation"].agg(["size", "mean", "sem"])
-    )
+                    records.add(key | likeness(name, draw, in_sample))
+    groups = records.table().groupby(["design", "control"])
+    return groups[["correlation", "hidden"]].agg(["mean", "sem"])
 
 
 def error_ratio(name: str, draw: int) -> float:
