@@ -11,6 +11,11 @@ from scipy.stats import beta, norm
 from benchmarks.problems import Problem
 
 
+def correlated(r, cov, n):
+    """Normal rows, by Cholesky's factor: NumPy's default, the SVD, differs between machines."""
+    return r.multivariate_normal(np.zeros(len(cov)), cov, n, method="cholesky")
+
+
 def kang_schafer(r, n=1000):
     """Kang and Schafer (2007): only distorted versions of the four confounders are recorded."""
     z = r.standard_normal((n, 4))
@@ -104,7 +109,7 @@ def hainmueller(r, n=1500):
     """After Hainmueller (2012): skewed and binary covariates, and a squared outcome."""
     cov = [[2, 1, -1], [1, 1, -0.5], [-1, -0.5, 1]]
     others = r.uniform(-3, 3, n), r.chisquare(1, n), r.integers(0, 2, n)
-    x = np.column_stack([r.multivariate_normal(np.zeros(3), cov, n), *others])
+    x = np.column_stack([correlated(r, cov, n), *others])
     index = x @ [1, 2, -2, -1, -0.5, 1]
     return x, norm.cdf(index / 10), x[:, [0, 1, 4]].sum(1) ** 2, np.zeros(n)
 
@@ -147,7 +152,7 @@ def lunceford(r, n=1000):
     """After Lunceford and Davidian (2004): linear, in two groups of correlated covariates."""
     group = r.random(n) < 0.2
     cov = [[1, 0.5, -0.5, -0.5], [0.5, 1, -0.5, -0.5], [-0.5, -0.5, 1, 0.5], [-0.5, -0.5, 0.5, 1]]
-    z = r.multivariate_normal(np.zeros(4), cov, n) + np.outer(2 * group - 1, [1, 1, -1, -1])
+    z = correlated(r, cov, n) + np.outer(2 * group - 1, [1, 1, -1, -1])
     x = np.c_[z[:, [0, 2]], group, z[:, [1, 3]], r.random(n) < 0.25 + 0.5 * group]
     return x, expit(x[:, :3] @ [0.6, -0.6, 0.6]), x @ [-1, 1, -1, -1, 1, 1], np.full(n, 2.0)
 
@@ -172,7 +177,7 @@ def powers(r, n=2000):
 
 def chernozhukov(r, n=500):
     """After Chernozhukov and others (2018): partly linear, in strongly correlated covariates."""
-    x = r.multivariate_normal(np.zeros(20), 0.7 ** abs(np.subtract.outer(*[range(20)] * 2)), n)
+    x = correlated(r, 0.7 ** abs(np.subtract.outer(*[range(20)] * 2)), n)
     base = expit(x[:, 0]) + x[:, 2] / 4
     return x, expit(x[:, 0] + expit(x[:, 2]) / 4), base, np.full(n, 0.5)
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 import pytest
 
-from benchmarks import compare, methods, problems
+from benchmarks import compare, designs, methods, problems
 from benchmarks.speed import algorithm_1
 from tests import oracle
 
@@ -49,3 +49,13 @@ def test_a_comparison_scores_pairs_and_resumes_after_a_kill(tmp_path, monkeypatc
     assert set(calls) == {3}
     found = far[["draws", "error", "versus_first", "coverage", "width"]].tolist()
     assert found == pytest.approx([3, 0.4, 0.2, 1 / 3, 0.5])
+
+
+def test_correlated_draws_do_not_turn_on_rounding():
+    cov = (1 + np.eye(4)) / 2  # with equal eigenvalues, rounding chooses the eigenvectors
+    first, second = (
+        designs.correlated(np.random.default_rng(0), cov + np.diag(nudge), 20_000)
+        for nudge in ([1e-12, 0, 0, 0], [0, 0, 0, 1e-12])
+    )
+    np.testing.assert_allclose(first, second, atol=1e-9)
+    np.testing.assert_allclose(np.cov(first.T), cov, atol=0.03)
