@@ -47,7 +47,7 @@ def hahn(r, n=500):
 def belloni(r, n=500, p=100):
     """After Belloni, Chernozhukov and Hansen (2014): correlated covariates, decaying slopes."""
     cov = 0.5 ** abs(np.subtract.outer(range(p), range(p)))
-    x, b = r.standard_normal((n, p)) @ np.linalg.cholesky(cov).T, 1 / np.arange(1, p + 1) ** 2
+    x, b = correlated(r, cov, n), 1 / np.arange(1, p + 1) ** 2
     index = x @ b / np.sqrt(b @ cov @ b)
     return x, expit(1.2 * index), index, np.full(n, 0.5)
 
