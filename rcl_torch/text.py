@@ -1,11 +1,17 @@
 """Values as words, and as what strict JSON can hold."""
 
 import math
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_SPELT = {
+    **{"π": "pi", "−": "-", "–": "-", "≤": "<=", "≥": ">="},
+    **{"×": "x", "²": "^2", "…": "...", "∞": "inf"},
+}
 
 
 def plain(value: Any) -> Any:
@@ -59,3 +65,21 @@ def percent(share: float) -> str:
     if 0 < share < 0.01:
         return f"{100 * share:.1g}%" if share >= 1e-4 else "<0.01%"
     return ">99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
+
+
+def output_encoding() -> str:
+    """That of standard output: cp1252, for instance, when it is redirected on Windows."""
+    return getattr(sys.stdout, "encoding", None) or "utf-8"
+
+
+def printable(text: str, encoding: str | None = None) -> str:
+    r"""`text` with what an encoding lacks spelt out. The default is that of standard output.
+
+    >>> print(printable("π ≥ 0.1 in 治", "cp1252"))
+    pi >= 0.1 in \u6cbb
+    """
+    encoding = encoding or output_encoding()
+    spelt = {
+        ord(sign): word for sign, word in _SPELT.items() if not sign.encode(encoding, "ignore")
+    }
+    return text.translate(spelt).encode(encoding, "backslashreplace").decode(encoding)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from rcl_torch.report.wording import visible
-from rcl_torch.text import counted
+from rcl_torch.text import counted, printable
 
 Column = tuple[str, list[str]]
 
@@ -77,22 +77,11 @@ class TextTable:
 
     def to_markdown(self) -> str:
         """A pipe table, between its title and its notes."""
-        header, *rows = ([_markdown(cell) for cell in row] for row in [self.header, *self.rows])
+        header, *rows = ([escaped(cell) for cell in row] for row in [self.header, *self.rows])
         if self.marked is not None:
             rows[self.marked] = [cell and f"**{cell}**" for cell in rows[self.marked]]
-        widths = [max(3, *map(len, cells)) for cells in zip(header, *rows, strict=True)]
-        rule = [
-            ":".ljust(w, "-") if i < self.labels else ":".rjust(w, "-")
-            for i, w in enumerate(widths)
-        ]
-
-        def line(row: list[str]) -> str:
-            pads = [str.ljust] * self.labels + [str.rjust] * (len(row) - self.labels)
-            cells = (pad(cell, w) for pad, cell, w in zip(pads, row, widths, strict=True))
-            return f"| {' | '.join(cells)} |"
-
-        table = "\n".join(map(line, [header, rule, *rows]))
-        return "\n\n".join([_markdown(self.title), table, *map(_markdown, self.notes)]) + "\n"
+        table = pipe_table(header, rows, self.labels)
+        return "\n\n".join([escaped(self.title), table, *map(escaped, self.notes)]) + "\n"
 
     def to_latex(self) -> str:
         """A `table` environment with a caption and notes, for the booktabs package."""
@@ -122,15 +111,43 @@ class TextTable:
         ]
         return "\n".join(lines) + "\n"
 
-    __repr__ = _repr_markdown_ = to_markdown
+    _repr_markdown_ = to_markdown
+
+    def __repr__(self) -> str:
+        return printable(self.to_markdown())
 
 
-def _markdown(text: str) -> str:
-    def escaped(match: re.Match[str]) -> str:
+def pipe_table(
+    header: Sequence[str], rows: Sequence[Sequence[str]], labels: int | None = None
+) -> str:
+    """Cells that are Markdown already, as a table that reads well as plain text too.
+
+    The first `labels` columns align left, and the others right. With None, all align left.
+
+    >>> print(pipe_table(["arm", "rows"], [["a", "12"]], labels=1))
+    | arm | rows |
+    | :-- | ---: |
+    | a   |   12 |
+    """
+    widths = [max(3, *map(len, cells)) for cells in zip(header, *rows, strict=True)]
+    pads = [str.ljust if labels is None or i < labels else str.rjust for i in range(len(header))]
+    rule = [pad(":", width, "-") for pad, width in zip(pads, widths, strict=True)]
+
+    def line(row: Sequence[str]) -> str:
+        cells = (pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True))
+        return f"| {' | '.join(cells)} |"
+
+    return "\n".join(map(line, [header, rule, *rows]))
+
+
+def escaped(text: str) -> str:
+    """Text as Markdown that shows just that text."""
+
+    def guarded(match: re.Match[str]) -> str:
         is_sign = match[0] in "+-" and text[1:2].isdigit()
         return match[0] if is_sign else f"\\{match[0]}"
 
-    return _MARKDOWN.sub(escaped, visible(text).strip())
+    return _MARKDOWN.sub(guarded, visible(text).strip())
 
 
 def _latex(text: str, number: bool = False) -> str:

@@ -60,6 +60,10 @@ class Result:
             part, its share of the blend, and its own out-of-fold r2. Empty for other models.
         robustness: One row per effect: treatment, control, robustness_value, and
             robustness_value_ci for its interval. Empty in a study saved before it existed.
+        score: The models' out-of-fold loss; lower is better. None in older saved studies.
+        by_repeat: Under `repeats`, each repeat's own (outcome_pred, propensity). Otherwise empty.
+        examples: Raw content of text and image columns that the report shows: "words" and "images".
+            A saved study holds none of it unless asked to.
     """
 
     design: Design
@@ -88,6 +92,9 @@ class Result:
     within_clusters: bool = field(default=False, kw_only=True)
     parts: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=PARTS), kw_only=True)
     robustness: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    score: float | None = field(default=None, kw_only=True)
+    by_repeat: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list, kw_only=True)
+    examples: dict[str, pd.DataFrame] = field(default_factory=dict, kw_only=True)
 
     @property
     def estimand(self) -> Estimand:

@@ -15,6 +15,7 @@ from rcl_torch.report.grid import TextTable
 from rcl_torch.report.result import Result
 from rcl_torch.report.sensitivity import robustness_sentence
 from rcl_torch.report.wording import describe, visible
+from rcl_torch.text import output_encoding, printable
 
 MOST_NAMES = 60
 MOST_EXTRA_ROWS = 24
@@ -22,24 +23,10 @@ MOST_CONTRASTS = 6
 LABEL_WIDTH = 22
 """A label up to this long is never folded to make room."""
 
-SPELT = str.maketrans(
-    {
-        "π": "pi",
-        "−": "-",
-        "–": "-",
-        "≤": "<=",
-        "≥": ">=",
-        "×": "x",
-        "²": "^2",
-        "…": "...",
-        "∞": "inf",
-    }
-)
 
-
-def show(result: Result, console: Console | None = None) -> None:
-    """Print the summary, to standard output unless a `console` is given."""
-    out = _Printer(console or Console())
+def show(result: Result, console: Console | None = None, plain: bool = False) -> None:
+    """Print the summary, by default to standard output. `plain` frames are ASCII."""
+    out = _Printer(console or Console(), plain)
     out.line(headline.title(result), "bold")
     out.pairs(list((prose.facts(result, MOST_NAMES) | prose.blends(result)).items()), "dim")
     for alarm in result.alarms:
@@ -69,10 +56,20 @@ def show(result: Result, console: Console | None = None) -> None:
 
 
 def as_text(result: Result) -> str:
-    """The summary as plain text, 80 columns wide."""
-    text = io.StringIO()
-    show(result, Console(file=text, width=80, color_system=None, force_jupyter=False))
-    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+    """The summary as plain text, 80 columns wide, that standard output can encode.
+
+    Its frames are ASCII, since the text may as well be bound for a file in another encoding.
+    """
+    file = _Buffer()
+    console = Console(file=file, width=80, color_system=None, force_jupyter=False)
+    show(result, console, plain=True)
+    return "\n".join(line.rstrip() for line in file.getvalue().splitlines())
+
+
+class _Buffer(io.StringIO):
+    @property
+    def encoding(self) -> str:  # type: ignore[override]
+        return output_encoding()
 
 
 def _comparison(result: Result, width: int) -> TextTable:
@@ -99,14 +96,11 @@ def _widths(table: TextTable) -> tuple[list[int], int]:
 class _Printer:
     """Prints the user's words as they are: never as markup, and in any encoding."""
 
-    def __init__(self, console: Console) -> None:
-        self.console = console
+    def __init__(self, console: Console, plain: bool) -> None:
+        self.console, self.plain = console, plain
 
     def text(self, words: str, style: str = "") -> Text:
-        words, encoding = visible(words), self.console.encoding
-        if not encoding.startswith("utf"):
-            words = words.translate(SPELT).encode(encoding, "backslashreplace").decode(encoding)
-        return Text(words, style, overflow="fold")
+        return Text(printable(visible(words), self.console.encoding), style, overflow="fold")
 
     def line(self, words: str = "", style: str = "") -> None:
         self.console.print(self.text(words, style))
@@ -117,7 +111,7 @@ class _Printer:
         self.console.print(
             Panel(
                 self.text(words),
-                box.HEAVY if colour == "red" else box.SQUARE,
+                box.ASCII if self.plain else box.HEAVY if colour == "red" else box.SQUARE,
                 title=heading,
                 title_align="left",
                 border_style=colour,

@@ -7,7 +7,8 @@ import os
 import platform
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -134,7 +135,7 @@ class Study(Result):
         For the study's own rows, `predictions` has the values that their outcomes did not reach.
         A study of inputs takes new inputs, and the table beside them as `covariates`.
         """
-        design, inputs = self.design, None
+        design, inputs, given = self.design, None, (frame, covariates)
         if "inputs" in self.settings:
             inputs = Inputs.of(frame)
             frame = table_beside(inputs, covariates)
@@ -146,11 +147,18 @@ class Study(Result):
             values = self.predictor.predict(
                 x, design.sample, plan, self.rows, self.outcome_pred, inputs
             )
-        return pd.DataFrame(values, getattr(frame, "index", None), pd.Index(design.arms))
+        indexed = (rows.index for rows in given if isinstance(rows, pd.DataFrame | pd.Series))
+        return pd.DataFrame(values, next(indexed, None), pd.Index(design.arms))
 
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write the study to one file, without pickle. The file holds the encoded table too."""
-        write_study(vars(self), Path(path), overwrite)
+    def save(
+        self, path: str | os.PathLike[str], overwrite: bool = False, examples: bool = False
+    ) -> None:
+        """Write the study to one file, without pickle. The file holds the encoded table too.
+
+        The words and thumbnails of its report are stored only with `examples=True`.
+        """
+        stored = {field.name: getattr(self, field.name) for field in fields(self)}
+        write_study(stored | {"examples": self.examples if examples else {}}, Path(path), overwrite)
 
     @staticmethod
     def load(
@@ -160,10 +168,10 @@ class Study(Result):
 
         `trainer` changes the saved settings by which `predict` runs, or fits again.
         """
-        fields = read_study(Path(path), model)
+        stored = read_study(Path(path), model)
         Runtime.of(trainer)
-        fields["predictor"].trainer = trainer
-        return Study(**fields)
+        stored["predictor"].trainer = trainer
+        return Study(**stored)
 
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
         """Write report.html, effects.csv, predictions.csv, study.rcl, results.json and tables/."""
@@ -239,6 +247,7 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         outcome_pred=predicted.outcome_pred,
         propensity=predicted.propensity,
         response=predicted.response,
+        by_repeat=getattr(predicted, "by_repeat", []),
         parts=pd.DataFrame(getattr(fitted, "parts", list)(), columns=PARTS),
         history=pd.DataFrame(fitted.curves() if fitted else [], columns=_CURVES),
         settings=plan.to_json() | device | supplied | request.source,
@@ -273,7 +282,10 @@ def raise_alarms(study: Study) -> Study:
 
 @cache
 def versions() -> dict[str, str]:
-    """The packages that decide a study's numbers."""
+    """The packages that decide a study's numbers. One without metadata is left out."""
     packages = ("torch", "pytorch-lightning", "numpy", "pandas", "scikit-learn", "lightgbm")
-    own = {"rcl-torch": __version__, "python": platform.python_version()}
-    return own | {package: metadata.version(package) for package in packages}
+    found = {"rcl-torch": __version__, "python": platform.python_version()}
+    for package in packages:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
