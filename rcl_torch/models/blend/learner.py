@@ -10,6 +10,7 @@ import torch
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
+from rcl_torch.linalg.precision import full_precision
 from rcl_torch.models.blend import trees
 from rcl_torch.models.blend.fitted import PARTS, Assignment, FittedBlend, Parts, steered, with_arm
 from rcl_torch.models.blend.logistic import fit_logistic
@@ -98,6 +99,7 @@ class BlendLearner(Learner):
 def _computing(threads: int | None) -> Iterator[None]:
     with (
         on_host(),
+        full_precision(),
         torch.inference_mode(),
         cpu_threads(threads),
         threadpool_limits(threads, "blas"),

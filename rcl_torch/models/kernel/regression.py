@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rcl_torch.linalg.solve import cholesky
 from rcl_torch.models.kernel.features import Layout
 
 KINSHIP = 0.5
@@ -132,14 +133,14 @@ class Posterior:
 
         strips = moments.strips.index_select(1, places)
         own_gram = _columns(strips, own) + self.own_precision.diag_embed()
-        self.own_root = torch.linalg.cholesky(own_gram)
+        self.own_root = cholesky(own_gram)
         self.reduced = torch.linalg.solve_triangular(
             self.own_root, _columns(strips, kept), upper=False
         )
         flat = self.reduced.flatten(0, 1)
         gram = _columns(moments.gram.index_select(0, kept), kept).addmm_(flat.T, flat, alpha=-1)
         gram.diagonal().add_(self.precision)
-        self.root = torch.linalg.cholesky(gram.T)
+        self.root = cholesky(gram.T)
         self.shared, self.own = (part[..., 0] for part in self._solve(moments.sides[..., None]))
 
     def _solve(self, sides: Tensor) -> tuple[Tensor, Tensor]:

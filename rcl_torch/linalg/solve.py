@@ -1,0 +1,88 @@
+"""Sums of products, a Cholesky factorisation that cannot fail, and the one ridge solver."""
+
+import torch
+from torch import Tensor
+
+_BLOCK = 1024
+"""Rows that are summed in their own precision. The rounding of a float32 sum of equal terms, such
+as a dummy's, grows in proportion to their number; this many keep it within 2e-5."""
+
+
+def gram(z: Tensor, solver: torch.device | str | None = None) -> Tensor:
+    """zᵀz in float64, (F, F), from z (N, F), at the speed of z's own precision.
+
+    Args:
+        solver: The device of the result, where that of z has no float64.
+    """
+    total = torch.zeros(z.shape[1], z.shape[1], dtype=torch.float64, device=solver or z.device)
+    for block in z.split(_BLOCK):
+        total += (block.T @ block).to(total.device)
+    return total
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """A lower triangular L with L Lᵀ = A + ε diag(A), for symmetric matrices A, (..., F, F).
+
+    ε is 0 wherever A can be factorised. Copied or nested columns make a Gram matrix singular, and
+    rounding then makes it indefinite; such a matrix gets the least ε of 1e-8 (in float32, 1e-6),
+    1e-7, … that serves. As ε is relative, the columns' units do not matter. A matrix that is not
+    finite gives NaN. Gradients flow, and the device is read once for each ε.
+    """
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    if matrix.is_meta or not failed.any():
+        return root
+    with torch.no_grad():
+        jitter = _jitter(matrix, failed > 0)
+    root, failed = torch.linalg.cholesky_ex(matrix + jitter.diag_embed())
+    return root.masked_fill(failed[..., None, None] > 0, torch.nan)
+
+
+def _jitter(matrix: Tensor, failed: Tensor) -> Tensor:
+    """What to add to each diagonal, (..., F)."""
+    size = matrix.diagonal(dim1=-2, dim2=-1).abs()
+    size = torch.where(size > 0, size, 1)  # a column of zeros has no scale of its own
+    jitter = torch.zeros_like(size)
+    for power in range(-8 if matrix.dtype == torch.float64 else -6, 1):
+        jitter = torch.where(failed[..., None], 10.0**power * size, jitter)
+        failed = torch.linalg.cholesky_ex(matrix + jitter.diag_embed()).info > 0
+        if not failed.any():
+            return jitter
+    # No Gram matrix gets here. A dominant diagonal makes any other definite (Gershgorin).
+    return torch.where(failed[..., None], 2 * matrix.abs().sum(-1) + size, jitter)
+
+
+class Ridge:
+    """The normal equations (G + diag λ) w = b of a ridge regression, factorised once as L Lᵀ.
+
+    Leading dimensions are a batch. `cholesky` says what becomes of a singular system.
+
+    Args:
+        gram: G = Zᵀ W Z, (..., F, F).
+        penalty: λ, one number or one for each weight, (..., F). For a Bayesian regression it is
+            the noise's variance over the weight's prior variance.
+    """
+
+    def __init__(self, gram: Tensor, penalty: Tensor | float = 0.0) -> None:
+        if isinstance(penalty, Tensor) and penalty.ndim > 1:
+            gram = gram.expand(torch.broadcast_shapes(gram.shape, penalty[..., None].shape))
+        matrix = gram.clone()
+        matrix.diagonal(dim1=-2, dim2=-1).add_(penalty)
+        self.root = cholesky(matrix.mT)  # LAPACK's own layout, which saves a copy
+
+    def whiten(self, sides: Tensor) -> Tensor:
+        """L⁻¹ b, (..., F, K). Its squares add up to bᵀ (G + diag λ)⁻¹ b."""
+        return torch.linalg.solve_triangular(self.root, sides, upper=False)
+
+    def unwhiten(self, whitened: Tensor) -> Tensor:
+        """L⁻ᵀ v, (..., F, K): the second half of `solve`."""
+        return torch.linalg.solve_triangular(self.root.mT, whitened, upper=True)
+
+    def solve(self, sides: Tensor) -> Tensor:
+        """The weights w, (..., F, K), for K outcomes with the sums b = Zᵀ W y, (..., F, K)."""
+        return self.unwhiten(self.whiten(sides))
+
+    def inverse(self) -> Tensor:
+        """(G + diag λ)⁻¹, (..., F, F)."""
+        eye = torch.eye(self.root.shape[-1], dtype=self.root.dtype, device=self.root.device)
+        half = self.whiten(eye)
+        return half.mT @ half
