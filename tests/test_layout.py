@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "rcl_torch"
 ORDER = [
-    *("errors", "text", "files", "tensors"),
+    *("errors", "text", "files", "tensors", "linalg"),
     *("tables", "data", "estimators", "models", "checks", "report", "study", "experiments"),
     *("commands", "cli"),
 ]
