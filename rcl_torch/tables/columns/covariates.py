@@ -1,6 +1,6 @@
 """Which columns serve as covariates, and how each is encoded."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from rcl_torch.errors import InputError
 from rcl_torch.tables.columns import quality
 from rcl_torch.tables.columns.calendar import calendar_parts
+from rcl_torch.tables.columns.content import Content, content_of, some_cells
 from rcl_torch.tables.columns.encoding import Coding
 from rcl_torch.tables.columns.limits import COVARIATE_LEVELS, Limits, check_levels
 from rcl_torch.tables.columns.quality import COUNTER, FEW, IDENTIFIER, named_like
@@ -39,6 +40,9 @@ def judge(
     column: Column, *, chosen: bool, categorical: bool, rows_read: int, limits: Limits
 ) -> Verdict:
     """What to do with a column. One that the user has `chosen` is never taken for an identifier."""
+    content = None if categorical else content_of(column.series)
+    if content == "images" or (content and column.kind == "category"):
+        return _judge_content(column, content, chosen, limits)
     if not chosen and named_like(IDENTIFIER, column) and _mostly_distinct(column):
         return Verdict(reason="looks like an identifier")
     declared = isinstance(column.series.dtype, pd.CategoricalDtype) and column.kind != "yes/no"
@@ -84,14 +88,33 @@ def _by_its_values(column: Column, reason: str) -> Verdict:
     return Verdict(reason=reason, notes=[] if words or named_like(COUNTER, column) else [note])
 
 
-def _judge_category(column: Column, chosen: bool, limits: Limits) -> Verdict:
+def _judge_content(column: Column, content: Content, chosen: bool, limits: Limits) -> Verdict:
+    """Text or images that nobody named as such. Those that repeat can still serve as labels."""
+    what, use = "free text" if content == "text" else "images", setting(content, column.name)
+    written = all(isinstance(cell, str) for cell in some_cells(column.series))
+    if written and (chosen or not _mostly_distinct(column)):
+        verdict = _judge_category(column, True, limits, f"Read its {what} with {use}")
+        effect = "is used as a category, which tells only whether two cells are the same"
+        effect = effect if verdict.coding else "is left out"
+    else:
+        verdict, effect = Verdict(reason=f"holds {what}"), "is left out"
+    note = (
+        f"Column {column.name!r} holds {what}, and {effect}. To adjust for what the "
+        f"{'text says' if content == 'text' else 'images show'}, set {use}."
+    )
+    return replace(verdict, notes=[note])
+
+
+def _judge_category(
+    column: Column, chosen: bool, limits: Limits, remedy: str = "Merge the rare ones"
+) -> Verdict:
     if not chosen and _mostly_distinct(column):
         return _by_its_values(column, "looks like an identifier or free text")
     labels = column.labels()
     missing = bool((labels.codes < 0).any())
     if len(labels.values) + missing < 2:
         return Verdict(reason="constant" if labels.values else "empty")
-    remedy = "Merge the rare ones, leave it out of the covariates"
+    remedy += ", leave it out of the covariates"
     check_levels(column.name, len(labels.values), limits.max_levels or COVARIATE_LEVELS, remedy)
     count = len(labels.values) + missing
     groups = labels.codes.astype(np.int64) % count

@@ -1,0 +1,1 @@
+"""Text and images: reading them, and turning them into numbers."""
