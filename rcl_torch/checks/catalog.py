@@ -1,10 +1,13 @@
 """Every check that a study runs."""
 
+import importlib
+import pkgutil
 from collections.abc import Callable, Iterable
 
+from rcl_torch import checks
 from rcl_torch.checks import confounding, covariates, dropout, estimates, fit, overlap, table
 from rcl_torch.checks.evidence import Evidence
-from rcl_torch.checks.findings import Finding
+from rcl_torch.checks.findings import REGISTER, Code, Finding
 
 CHECKS: list[Callable[[Evidence], Iterable[Finding]]] = [
     table.table_notes,
@@ -31,3 +34,13 @@ def run_checks(evidence: Evidence) -> list[Finding]:
     """All findings, alarms first, and otherwise in the order of `CHECKS`."""
     found = [finding for check in CHECKS for finding in check(evidence)]
     return sorted(found, key=lambda finding: finding.severity != "alarm")
+
+
+def codes() -> list[Code]:
+    """Every code that a study can raise, with its meaning and remedy: alarms first, then by name.
+
+    A code is declared beside its check, so each module of this package is imported here.
+    """
+    for module in pkgutil.iter_modules(checks.__path__):
+        importlib.import_module(f"{checks.__name__}.{module.name}")
+    return sorted(REGISTER.values(), key=lambda code: (code.severity, code.name))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from rcl_torch.checks.evidence import Evidence
-from rcl_torch.checks.findings import Finding
+from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.checks.overlap import identified
 from rcl_torch.checks.residuals import Balance, Residuals, standardised
 from rcl_torch.estimators.estimate import Estimate
@@ -35,6 +35,15 @@ OTHERWISE = (
 Trial = tuple[Balance, str, str]
 """Extra weights, what they balance, and the remedy."""
 
+_LEFTOVER_CONFOUNDING = declare(
+    "leftover_confounding",
+    "alarm",
+    meaning="Further balancing of one covariate, the clusters, a product of two covariates or all"
+    " their means would move an effect.",
+    remedy="List a column of codes in `categorical`, or add a column for the threshold or the "
+    "product. Use the default model and estimator.",
+)
+
 
 def leftover_confounding(evidence: Evidence) -> Iterator[Finding]:
     """An alarm if balancing one covariate, a pair's product or all means would move an effect."""
@@ -49,7 +58,7 @@ def leftover_confounding(evidence: Evidence) -> Iterator[Finding]:
         if joint and (not alarm or alarm.shift / joint.shift < 0.5):
             alarm = joint
     if alarm:
-        yield Finding("leftover_confounding", "alarm", alarm.text)
+        yield _LEFTOVER_CONFOUNDING(alarm.text)
 
 
 class _Alarm(NamedTuple):

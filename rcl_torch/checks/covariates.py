@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator
 
 from rcl_torch.checks.evidence import Evidence
-from rcl_torch.checks.findings import Finding
+from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.tables.columns.quality import words_of
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.reading.cells import listing, setting
@@ -29,6 +29,20 @@ SIMILAR = 0.8
 
 _LATER = re.compile(r"\b(follow ?up|fu|post(?! ?code)|after|later|final|end ?line)\d*\b")
 
+_OUTCOME_COPY = declare(
+    "outcome_copy",
+    "alarm",
+    meaning="A covariate all but copies the outcome, or several add up to it.",
+    remedy="Unless it was measured before the treatment, paste the `exclude` that the message "
+    "gives.",
+)
+_DEFAULT_COVARIATES = declare(
+    "default_covariates",
+    "warning",
+    meaning="You did not name the covariates, so every other usable column is adjusted for.",
+    remedy="Check that each precedes the treatment, and name them.",
+)
+
 
 def later_measurements(evidence: Evidence) -> Iterator[Finding]:
     """An alarm for near copies of the outcome, and a warning if nobody chose the covariates."""
@@ -44,11 +58,11 @@ def later_measurements(evidence: Evidence) -> Iterator[Finding]:
         if (found.rank_share >= exact and found.own_gap < CLEAR) or _follows_outcome(found, near)
     ]
     if copies:
-        yield Finding("outcome_copy", "alarm", _copy_message(design, copies, likeness))
+        yield _OUTCOME_COPY(_copy_message(design, copies, likeness))
     elif slopes := screen.formula():
         # A change is the later value less the earlier one.
         copies = [name for name in slopes if slopes[name] > 0] or list(slopes)
-        yield Finding("outcome_copy", "alarm", _formula_message(design, list(slopes), copies))
+        yield _OUTCOME_COPY(_formula_message(design, list(slopes), copies))
     if design.default_covariates:
         similar = [name for name in likeness if _follows_outcome(likeness[name], SIMILAR)]
         later = [
@@ -56,7 +70,7 @@ def later_measurements(evidence: Evidence) -> Iterator[Finding]:
             for name in design.encoder.covariates
             if name in copies or name in similar or _LATER.search(words_of(name))
         ]
-        yield Finding("default_covariates", "warning", _default_message(design, screen, later))
+        yield _DEFAULT_COVARIATES(_default_message(design, screen, later))
 
 
 def _follows_outcome(found: Likeness, least: float) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rcl_torch.checks.evidence import Evidence
-from rcl_torch.checks.findings import Finding
+from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.estimators.predictions import Predictions
 
 GAP_LEVEL = 0.01
@@ -17,19 +17,56 @@ GAP_SIZE = 0.5
 FEW_CLUSTERS = 20
 FEW_SUBGROUP_ROWS = 30
 
+_UNSTABLE_ORDER = declare(
+    "unstable_order",
+    "alarm",
+    meaning="RCL with an odd order r divides by almost nothing.",
+    remedy="Use an even r.",
+)
+_UNDEFINED = declare(
+    "undefined",
+    "alarm",
+    meaning="The chosen estimator divides by a propensity of 0.",
+    remedy="Use `rcl_balanced`.",
+)
+_OUTCOME_MODEL = declare(
+    "outcome_model",
+    "alarm or warning",
+    meaning="Pooled and stratified RCL differ. It is an alarm for pooled RCL and `dr`, is not "
+    "raised under balanced weights, and is a warning otherwise.",
+    remedy="Use `rcl_balanced`, or a better model.",
+)
+_FEW_CLUSTERS = declare(
+    "few_clusters",
+    "warning",
+    meaning="There are under 20 clusters, or an arm is in under 10; twice those without "
+    "`small_sample`.",
+    remedy="Collect more clusters rather than more rows.",
+)
+_SMALL_SUBGROUPS = declare(
+    "small_subgroups",
+    "warning",
+    meaning="An arm has under 30 rows in a subgroup.",
+    remedy="Merge small subgroups.",
+)
+_UNDEFINED_RATIO = declare(
+    "undefined_ratio",
+    "warning",
+    meaning="An arm's estimated risk is 0 or 1, or beyond them.",
+    remedy="Report the risk difference.",
+)
+
 
 def estimator_notes(evidence: Evidence) -> Iterator[Finding]:
     """An odd order that divides by next to nothing."""
     for note in evidence.notes:
-        yield Finding("unstable_order", "alarm", note)
+        yield _UNSTABLE_ORDER(note)
 
 
 def undefined(evidence: Evidence) -> Iterator[Finding]:
     """The chosen estimator has no value."""
     if evidence.chosen.means.isnan().any():
-        yield Finding(
-            "undefined",
-            "alarm",
+        yield _UNDEFINED(
             f"The estimator {getattr(evidence.spec, 'name', evidence.spec)} is undefined: "
             f"{zero_propensity(evidence.predictions)}. Use estimator=rcl_balanced or rcl_2_1, "
             "which do not divide by it.",
@@ -54,15 +91,14 @@ def outcome_model_gap(evidence: Evidence) -> Iterator[Finding]:
         return
     arm = min(apart, key=lambda arm: float(gap.p_value(arm, 0)))
     leans_on_g = evidence.spec == "dr" or getattr(evidence.spec, "strata", None) == 1
-    yield Finding(
-        "outcome_model",
-        "alarm" if leans_on_g else "warning",
+    yield _OUTCOME_MODEL(
         f"The outcome model looks off: for {arms[arm]!r} against {arms[0]!r}, pooled RCL gives "
         f"{pooled.ate(arm, 0):,.5g} and stratified RCL "
         f"{pooled.ate(arm, 0) - gap.ate(arm, 0):,.5g}, a gap "
         f"that chance does not explain (p = {gap.p_value(arm, 0):.1g}). Pooled RCL "
         "and direct regression are then biased, and the interval does not show it. Use "
         "estimator=rcl_balanced or estimator=rcl_stratified, or a better outcome model.",
+        alarm=leans_on_g,
     )
 
 
@@ -91,9 +127,7 @@ def few_clusters(evidence: Evidence) -> Iterator[Finding]:
         effect = "The intervals are widened for that, and assume that no cluster is an outlier."
     else:
         effect = "With so few, the intervals are too narrow unless you set small_sample=true."
-    yield Finding(
-        "few_clusters",
-        "warning",
+    yield _FEW_CLUSTERS(
         f"There are {total} clusters, and arm {arms[arm]!r} is in {counts[arm]} of them. {effect} "
         "More clusters would help more than more rows.",
     )
@@ -109,9 +143,7 @@ def small_subgroups(evidence: Evidence) -> Iterator[Finding]:
     if not small:
         return
     more = f" and {len(small) - 8} more" if len(small) > 8 else ""
-    yield Finding(
-        "small_subgroups",
-        "warning",
+    yield _SMALL_SUBGROUPS(
         f"An arm has under {FEW_SUBGROUP_ROWS} rows in the subgroups {', '.join(small[:8])}{more}. "
         "Their estimates lean on the outcome model, and an arm without rows has no effect to "
         "show. Merge small subgroups.",
@@ -127,9 +159,7 @@ def undefined_ratios(evidence: Evidence) -> Iterator[Finding]:
     for arm, risk in zip(evidence.design.arms, chosen.risks().tolist(), strict=True):
         if evidence.ratios and (risk <= 0 or risk >= 1):
             cause, which = ("few or no events", "") if risk <= 0 else ("little but events", "odds ")
-            yield Finding(
-                "undefined_ratio",
-                "warning",
+            yield _UNDEFINED_RATIO(
                 f"Arm {arm!r} has {cause}, and an estimated risk of {risk:.3g}, so its "
                 f"{which}ratios are undefined. {remedy}",
             )

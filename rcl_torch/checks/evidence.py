@@ -1,7 +1,7 @@
 """All that a check may look at."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,7 @@ class Evidence:
     predictions: Predictions
     chosen: Estimate
     spec: RCLSpec | str
+    _: KW_ONLY
     known_propensity: bool = False
     pooled: Estimate | None = None
     gap: Estimate | None = None

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from rcl_torch.checks.arms import worst_arm
 from rcl_torch.checks.evidence import Evidence
-from rcl_torch.checks.findings import Finding
+from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.checks.overlap import identified
 from rcl_torch.estimators.spec import RCLSpec, uses_outcome_model
 from rcl_torch.text import counted, percent
@@ -21,6 +21,34 @@ HEAVY_ROW_TIMES = 10
 POOR_OUTCOME_FIT = -0.10
 MISCALIBRATED = 0.25
 IMBALANCE = 0.5
+
+_UNEVEN_WEIGHTS = declare(
+    "uneven_weights",
+    "warning",
+    meaning="`effective_rows` is under 10% of `rows`; or `largest_weight` is over 10%, and over "
+    "10 times an even share.",
+    remedy="Look at the heaviest rows in the predictions. Compare estimators.",
+)
+_POOR_OUTCOME_FIT = declare(
+    "poor_outcome_fit",
+    "warning",
+    meaning="`outcome_r2` is under −0.1, and 2.5 standard errors below 0.",
+    remedy="Try a simpler model or fewer covariates. Look for extreme outcomes.",
+)
+_MISCALIBRATION = declare(
+    "miscalibration",
+    "warning",
+    meaning="`calibration_error` is over a quarter of the lesser of `share` and 1 − `share`, and "
+    "2.5 times what chance gives.",
+    remedy="Try another model, with `rcl_balanced`. Check the order of known propensities.",
+)
+_IMBALANCE = declare(
+    "imbalance",
+    "warning",
+    meaning="After weighting, a covariate differs between arms by over 0.5 standard deviations, "
+    "which is significant at 0.1% over all of `balance`.",
+    remedy="Use `rcl_balanced`. If you did, try `estimand=overlap`.",
+)
 
 
 def uneven_weights(evidence: Evidence) -> Iterator[Finding]:
@@ -34,9 +62,7 @@ def uneven_weights(evidence: Evidence) -> Iterator[Finding]:
     if not failed:
         return
     arm, others = worst_arm(failed, lambda arm: -arm.effective_rows / arm.rows)
-    yield Finding(
-        "uneven_weights",
-        "warning",
+    yield _UNEVEN_WEIGHTS(
         f"Uneven weights: the {arm.rows:,} rows of arm {arm.arm!r} count as "
         f"{arm.effective_rows:,.1f}, and one carries {percent(arm.largest_weight)} of the "
         f"weight.{others} A few outcomes can move the estimate, and the interval may be too "
@@ -55,9 +81,7 @@ def poor_outcome_fit(evidence: Evidence) -> Iterator[Finding]:
     if not failed:
         return
     arm, others = worst_arm(failed, lambda arm: -arm.outcome_r2)
-    yield Finding(
-        "poor_outcome_fit",
-        "warning",
+    yield _POOR_OUTCOME_FIT(
         f"The outcome model predicts worse than a constant in arm {arm.arm!r} (out-of-fold "
         f"R-squared {arm.outcome_r2:,.2f}).{others} That adds noise, and can add bias. Try a "
         "simpler model or fewer covariates, and look for extreme outcomes.",
@@ -86,9 +110,7 @@ def miscalibration(evidence: Evidence) -> Iterator[Finding]:
         if uses_outcome_model(evidence.spec)
         else "Weights made from them cannot make the arms alike."
     )
-    yield Finding(
-        "miscalibration",
-        "warning",
+    yield _MISCALIBRATION(
         f"The propensities of arm {arm.arm!r} are miscalibrated: they miss its observed share by "
         f"{arm.calibration_error:.3f} on average, where that share is {arm.share:.3f}.{others} "
         f"{consequence} {remedy}",
@@ -120,9 +142,7 @@ def imbalance(evidence: Evidence) -> Iterator[Finding]:
         if _balanced(evidence)
         else "Compare with estimator=rcl_balanced, which balances the covariates directly."
     )
-    yield Finding(
-        "imbalance",
-        "warning",
+    yield _IMBALANCE(
         f"After weighting, arms {arm.arm!r} and {arms[0].arm!r} still differ by "
         f"{after[worst]:.2f} standard deviations in {balance['covariate'].iloc[worst]!r}.{others} "
         f"{consequence} {remedy}",

@@ -6,7 +6,7 @@ import numpy as np
 
 from rcl_torch.checks.arms import Arm, worst_arm
 from rcl_torch.checks.evidence import Evidence
-from rcl_torch.checks.findings import Finding
+from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.checks.residuals import standardised
 from rcl_torch.estimators.estimands import ESTIMANDS, Estimand
 from rcl_torch.tables.columns.groups import some_rows
@@ -23,6 +23,27 @@ EXPECTED_ROWS = 12
 
 LEAST_SHIFT = 0.01
 """In standard deviations. A covariate that trimming moves by less is not named."""
+
+_NOT_IDENTIFIED = declare(
+    "not_identified",
+    "alarm",
+    meaning="`no_overlap` is over 30%; with known propensities, over 0.",
+    remedy="Leave out covariates that result from the treatment. Choose the estimand that the "
+    "message names, or keep only the kinds of rows that occur in every arm.",
+)
+_WEAK_OVERLAP = declare(
+    "weak_overlap",
+    "warning",
+    meaning="`weak_overlap` is over 7.5%, and random assignment would put 12 or more of the arm's"
+    " rows in that stretch.",
+    remedy="See whether the effect holds with `estimand=overlap`.",
+)
+_TRIMMED = declare(
+    "trimmed",
+    "warning",
+    meaning="`trim` set some rows aside.",
+    remedy="Report whom the estimate is for.",
+)
 
 
 def identified(evidence: Evidence) -> bool:
@@ -56,9 +77,7 @@ def no_overlap(evidence: Evidence) -> Iterator[Finding]:
         return
     arm, others = worst_arm(failed, lambda arm: arm.no_overlap)
     lack = "have a propensity of 0 for" if known else "have next to no counterpart in"
-    yield Finding(
-        "not_identified",
-        "alarm",
+    yield _NOT_IDENTIFIED(
         f"The {evidence.predictions.estimand.effect} is not identified: "
         f"{percent(arm.no_overlap)} of the rows {lack} arm "
         f"{arm.arm!r}. Their outcome in that arm is the model's guess, so the estimate can be far "
@@ -79,9 +98,7 @@ def weak_overlap(evidence: Evidence) -> Iterator[Finding]:
     if not failed:
         return
     arm, others = worst_arm(failed, lambda arm: arm.weak_overlap)
-    yield Finding(
-        "weak_overlap",
-        "warning",
+    yield _WEAK_OVERLAP(
         f"Weak overlap: {percent(arm.weak_overlap)} of the rows have few counterparts in arm "
         f"{arm.arm!r}. For them the estimate leans on the outcome model, whose error the interval "
         "may understate. See whether the effect holds among the kinds of rows that are common in "
@@ -106,9 +123,7 @@ def trimmed(evidence: Evidence) -> Iterator[Finding]:
         most = [j for j in np.argsort(-np.abs(shift))[:3] if abs(shift[j]) >= LEAST_SHIFT]
         names = listed(f"{design.encoder.features[j]!r} ({shift[j]:+.2f} SD)" for j in most)
         differ = f" They differ most from the whole table in {names}." if most else ""
-    yield Finding(
-        "trimmed",
-        "warning",
+    yield _TRIMMED(
         f"trim={predicted.estimand.trim:g} leaves {left.sum():,} of {len(left):,} rows: {arms}."
         f"{differ} The estimate is for those rows alone; say so when you report it.",
     )

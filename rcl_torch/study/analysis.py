@@ -46,12 +46,12 @@ def analyse(
             rows,
             chosen,
             plan.spec,
-            plan.known_propensity,
-            pooled,
-            gap,
-            notes,
-            smallest,
-            "risk_ratios" in extras,
+            known_propensity=plan.known_propensity,
+            pooled=pooled,
+            gap=gap,
+            notes=notes,
+            smallest_arms=smallest,
+            ratios="risk_ratios" in extras,
         )
         findings = run_checks(evidence)
         robustness = robustness_table(comparison[name], exposures(rows, chosen), plan.level)

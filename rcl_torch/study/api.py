@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
-from rcl_torch.models.inputs import are_inputs
+from rcl_torch.errors import refuse_unknown
 from rcl_torch.models.learner import Progress
 from rcl_torch.study.plan import Plan
-from rcl_torch.study.request import make_request, request_with_inputs
+from rcl_torch.study.request import Request, build_request
 from rcl_torch.tables.columns.limits import Limits
-from rcl_torch.tables.reading.reader import read_table
+from rcl_torch.tables.columns.selection import Roles
 
 if TYPE_CHECKING:
     import numpy as np
@@ -62,7 +63,7 @@ def estimate_ate(
     Nothing is printed. A reason not to act on the estimate is raised as an `RCLWarning`; all
     warnings are in `study.warnings`.
 
-    Args:
+    The data:
         frame: A DataFrame, a 2-D array of covariates, or the path of a table. Or inputs, such
             as images or text, for your own network: a `Dataset`, a tensor or a dict of tensors.
         treatment: A column's name, or one value for each row; so are `outcome`, `weights`,
@@ -70,89 +71,88 @@ def estimate_ate(
         covariates: The columns to adjust for. None is every other usable column. Beside inputs,
             it is a table with a row for each.
         control: The arm that the others are compared with. None infers it.
-        model: A name; a dict of a "name" and options; a scikit-learn (regressor, classifier)
-            pair; or a function (n_covariates, n_arms) that builds an `nn.Module`, alone or as
-            the "network" in a dict of training options.
-        estimator: A name; a dict of a "name" and options; or an `RCLHead`.
-        folds: Of the cross-fitting.
-        seed: Fixes the folds, the training and any resampling.
-        estimand: Whom the effect is averaged over: "ate" is everyone, "att" the treated, "atc"
-            the controls, and "overlap" weights the rows by how likely they are to get any arm.
-        trim: Keep only the rows whose propensities all reach this, such as 0.05.
+        categorical: Columns whose numbers are labels.
+        exclude: Names or patterns, such as "*_followup", of columns that are no covariates.
+        missing_outcomes: "adjust" keeps the rows without an outcome in the average, and models
+            who is observed. "drop" leaves them out.
+
+    The design:
+        weights: Sample weights.
+        frequencies: How many identical rows each row stands for.
+        cluster: Rows of one cluster stay in one fold, and errors are cluster-robust.
         within_clusters: Where the arms vary within clusters, compare them there, so that the
             clusters' own levels confound nothing.
-        repeats: Cross-fit this many times, and average each row's predictions.
-        split: Shares of training, validation and test rows, in place of cross-fitting. The
-            estimate then uses the test rows alone.
         propensity: Known propensities, in place of learnt ones: a dict from arm to a column's
             name, a vector or a number. With two arms, one of those alone is the chance of the
             arm that is not the control.
+
+    The question:
+        estimand: Whom the effect is averaged over: "ate" is everyone, "att" the treated, "atc"
+            the controls, and "overlap" weights the rows by how likely they are to get any arm.
+        trim: Keep only the rows whose propensities all reach this, such as 0.05.
+        subgroup: Also report the effects within each of its values.
+        contrasts: "pairs" also reports every pair of arms.
+        ratios: Also report risk and odds ratios. None does so for a yes/no outcome.
+
+    The fit:
+        model: A name; a dict of a "name" and options; a scikit-learn (regressor, classifier)
+            pair; or a function (n_covariates, n_arms) that builds an `nn.Module`, alone or as
+            the "network" in a dict of training options.
         outcome_pred: Out-of-fold outcome predictions from elsewhere, as such a dict. Together
             with `propensity`, nothing is trained.
-        weights: Sample weights.
-        cluster: Rows of one cluster stay in one fold, and errors are cluster-robust.
-        subgroup: Also report the effects within each of its values.
-        categorical: Columns whose numbers are labels.
-        exclude: Names or patterns, such as "*_followup", of columns that are no covariates.
-        frequencies: How many identical rows each row stands for.
-        missing_outcomes: "adjust" keeps the rows without an outcome in the average, and models
-            who is observed. "drop" leaves them out.
-        contrasts: "pairs" also reports every pair of arms.
-        simultaneous: Widen the intervals of each table so that they hold together.
-        ratios: Also report risk and odds ratios. None does so for a yes/no outcome.
+        folds: Of the cross-fitting.
+        repeats: Cross-fit this many times, and average each row's predictions.
+        split: Shares of training, validation and test rows, in place of cross-fitting. The
+            estimate then uses the test rows alone.
+        seed: Fixes the folds, the training and any resampling.
+
+    The inference:
+        estimator: A name; a dict of a "name" and options; or an `RCLHead`.
         level: The confidence level.
+        simultaneous: Widen the intervals of each table so that they hold together.
         model_error: Let RCL's intervals allow for the outcome model having been fitted. False
             takes the predictions as fixed, as `RCLHead` does.
         small_sample: Let intervals and p-values allow for few events, rows or clusters. False
             gives the estimate ± z standard errors, as most other software does.
+
+    The run:
         trainer: Where to train, such as {"accelerator": "cpu"}, and with which "logger",
             "callbacks", "checkpoints" and "loader"; docs/scaling.md lists the keys.
         limits: On arms, levels and memory.
         progress: Called with the share of the training that is done.
     """
-    plan = Plan.of(
-        model,
-        estimator,
-        trainer,
-        folds=folds,
-        estimand=estimand,
-        trim=trim,
-        within_clusters=within_clusters,
-        repeats=repeats,
-        split=split,
-        seed=seed,
-        contrasts=contrasts,
-        simultaneous=simultaneous,
-        ratios=ratios,
-        level=level,
-        model_error=model_error,
-        small_sample=small_sample,
-    )
-    limits = limits or Limits()
-    if isinstance(frame, str | os.PathLike):
-        frame = read_table(frame, max_memory_gb=limits.max_memory_gb)
-    with_inputs = are_inputs(frame, own_network="factory" in plan.model)
-    request = (request_with_inputs if with_inputs else make_request)(
-        frame,
-        plan,
-        outcome_pred=outcome_pred,
-        propensity=propensity,
-        treatment=treatment,
-        outcome=outcome,
-        covariates=covariates,
-        control=control,
-        weights=weights,
-        cluster=cluster,
-        subgroup=subgroup,
-        categorical=categorical,
-        exclude=exclude,
-        frequencies=frequencies,
-        missing_outcomes=missing_outcomes,
-        limits=limits,
-    )
-    from rcl_torch.study.study import (
-        raise_alarms,
-        run_study,  # loads torch
-    )
+    keywords = {name: value for name, value in locals().items() if name != "progress"}
+    request = request_for(**keywords)
+    from rcl_torch.study.study import raise_alarms, run_study  # loads torch
 
     return raise_alarms(run_study(request, model, progress))
+
+
+def request_for(
+    frame: Any,
+    treatment: Any,
+    outcome: Any,
+    *,
+    potential: np.ndarray | None = None,
+    source: dict[str, Any] | None = None,
+    **keywords: Any,
+) -> Request:
+    """All that `estimate_ate` does before it loads torch. The command line comes here too.
+
+    A new setting is a parameter of `estimate_ate`, and a field of `Roles` or of `Plan`.
+
+    Args:
+        potential: The true potential outcomes of the table's rows, by arm's label, (rows, n).
+        source: Where the data came from, for the record.
+        keywords: Any of `estimate_ate`'s but `progress`.
+    """
+    refuse_unknown("study", keywords, estimate_ate)
+    bound = signature(estimate_ate).bind(frame, treatment, outcome, **keywords)
+    bound.apply_defaults()
+
+    def fields_of(settings: Any) -> dict[str, Any]:
+        return {k: v for k, v in bound.arguments.items() if k in settings.__dataclass_fields__}
+
+    plan, roles = Plan.of(**fields_of(Plan)), Roles(**fields_of(Roles))
+    request = build_request(frame, roles, plan, bound.arguments["limits"] or Limits())
+    return request.with_origin(potential, source)

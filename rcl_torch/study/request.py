@@ -1,5 +1,6 @@
 """A study that is ready to run. Everything that can be refused without torch is refused here."""
 
+import os
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from rcl_torch.errors import InputError
 from rcl_torch.models.folds import check_splits, make_folds, single_split, with_outcomes
-from rcl_torch.models.inputs import Inputs
+from rcl_torch.models.inputs import Inputs, are_inputs
 from rcl_torch.study.plan import Plan
+from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.columns.lookup import is_vector
+from rcl_torch.tables.columns.selection import Roles
 from rcl_torch.tables.design import Design
-from rcl_torch.tables.prepare import prepare
+from rcl_torch.tables.prepare import encode
+from rcl_torch.tables.reading.reader import read_table
 from rcl_torch.tables.sample import Split
-from rcl_torch.tables.supplied import columns_named, read_given
+from rcl_torch.tables.supplied import read_given
 
 
 @dataclass(frozen=True)
@@ -38,20 +42,46 @@ class Request:
     source: dict[str, Any] = field(default_factory=dict)
     inputs: Inputs | None = None
 
+    def with_origin(self, potential: np.ndarray | None, source: dict[str, Any] | None) -> "Request":
+        """The request with its truth, from the whole table's potential outcomes, and its source."""
+        truth = None if potential is None else potential[self.design.kept][:, self.design.arms]
+        return replace(self, truth=truth, source=self.source | (source or {}))
 
-def make_request(frame: Any, plan: Plan, **options: Any) -> Request:
-    """Check and encode a table for a plan. `options` are those of `_request` and of `prepare`.
 
-    Rows without an outcome are left out, with a warning, if the study can run only without them.
-    """
+def build_request(data: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
+    """Read, check and encode whatever `estimate_ate` takes as its `frame`."""
+    source = {}
+    if isinstance(data, str | os.PathLike):
+        source = {"data": {"path": str(data)}}
+        data = read_table(data, max_memory_gb=limits.max_memory_gb)
+    with_inputs = are_inputs(data, own_network="factory" in plan.model)
+    request = (_with_inputs if with_inputs else _from_table)(data, roles, plan, limits)
+    return request.with_origin(None, source)
+
+
+def make_request(
+    frame: Any,
+    plan: Plan,
+    *,
+    limits: Limits | None = None,
+    potential: np.ndarray | None = None,
+    source: dict[str, Any] | None = None,
+    **roles: Any,
+) -> Request:
+    """`build_request`, with the roles as keywords."""
+    request = build_request(frame, Roles(**roles), plan, limits or Limits())
+    return request.with_origin(potential, source)
+
+
+def _from_table(frame: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
+    """Rows without an outcome are left out, with a warning, if the study cannot run with them."""
     try:
-        return _request(frame, plan, **options)
+        return _request(frame, roles, plan, limits)
     except InputError as error:
-        if options.get("missing_outcomes") != "adjust":
+        if roles.missing_outcomes != "adjust":
             raise
-        options["missing_outcomes"] = "drop"
         try:
-            request = _request(frame, plan, **options)
+            request = _request(frame, replace(roles, missing_outcomes="drop"), plan, limits)
         except InputError:
             raise error from None
         note = f"The rows without an outcome were left out, not adjusted for. With them: {error}"
@@ -59,32 +89,19 @@ def make_request(frame: Any, plan: Plan, **options: Any) -> Request:
         return replace(request, design=design)
 
 
-def _request(
-    frame: Any,
-    plan: Plan,
-    *,
-    outcome_pred: Any = None,
-    propensity: Any = None,
-    potential: np.ndarray | None = None,
-    source: dict[str, Any] | None = None,
-    **roles: Any,
-) -> Request:
-    given = {"outcome_pred": outcome_pred, "propensity": propensity}
-    given = {role: value for role, value in given.items() if value is not None}
-    reserved = [name for value in given.values() for name in columns_named(value)]
-    design = prepare(frame, **roles, reserved=reserved)
-    values = {role: read_given(frame, design, value, role) for role, value in given.items()}
+def _request(frame: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
+    design = encode(frame, roles, limits)
+    given = {role: read_given(frame, design, v, role) for role, v in roles.predictions.items()}
     check_ratios(design, plan)
-    nothing_to_fit = len(values) == 2 and design.sample.observed is None
+    nothing_to_fit = len(given) == 2 and design.sample.observed is None
     splits = [] if nothing_to_fit else _splits(design, plan)
-    truth = None if potential is None else potential[design.kept][:, design.arms]
-    return Request(design, plan, splits, **values, truth=truth, source=source or {}, inputs=None)
+    return Request(design, plan, splits, given.get("outcome_pred"), given.get("propensity"))
 
 
-def request_with_inputs(given: Any, plan: Plan, *, covariates: Any, **roles: Any) -> Request:
-    """Like `make_request`, where `given` is inputs and `covariates` the table beside them."""
-    inputs = Inputs.of(given)
-    supplied = all(roles.get(role) is not None for role in ("outcome_pred", "propensity"))
+def _with_inputs(given: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
+    """A request where `given` is inputs, and the covariates are the table beside them."""
+    inputs, covariates = Inputs.of(given), roles.covariates
+    supplied = len(roles.predictions) == 2
     if "factory" not in plan.model and not supplied:
         raise InputError(
             f"The inputs are a {inputs.describe()}, and the model {plan.model['name']!r} reads "
@@ -94,12 +111,12 @@ def request_with_inputs(given: Any, plan: Plan, *, covariates: Any, **roles: Any
         )
     table = table_beside(inputs, covariates)
     for role in ("treatment", "outcome"):
-        if covariates is None and not is_vector(roles[role]):
+        if covariates is None and not is_vector(roles.columns[role]):
             raise InputError(
-                f"Inputs have no column {roles[role]!r}. Give the {role} as one value for each "
-                "input, or its table as covariates=."
+                f"Inputs have no column {roles.columns[role]!r}. Give the {role} as one value for "
+                "each input, or its table as covariates=."
             )
-    request = make_request(table, plan, **roles)
+    request = _from_table(table, replace(roles, covariates=None), plan, limits)
     notes = [note for note in request.design.warnings if not note.startswith("No covariate is")]
     return replace(
         request,

@@ -1,65 +1,41 @@
 """From a table and the roles of its columns to the arrays of a study."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from rcl_torch.errors import InputError, unknown
-from rcl_torch.tables.columns import roles
-from rcl_torch.tables.columns.arms import find_arms, missing_words
+from rcl_torch.errors import InputError
+from rcl_torch.tables.columns import roles as read
+from rcl_torch.tables.columns.arms import Arms, find_arms, missing_words
 from rcl_torch.tables.columns.covariates import Verdict, judge
 from rcl_torch.tables.columns.encoding import Encoder
 from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.columns.lookup import Table, as_labels, column_name
 from rcl_torch.tables.columns.quality import missing_notes
-from rcl_torch.tables.columns.selection import select
+from rcl_torch.tables.columns.selection import Roles, Selection, select
 from rcl_torch.tables.copies import count_notes, repeat_notes, treatment_copy_notes
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.memory import enough_memory
 from rcl_torch.tables.reading.values import Column
 from rcl_torch.tables.rows import Rows, choose_rows
 from rcl_torch.tables.sample import Sample
+from rcl_torch.tables.supplied import columns_named
 
-_MISSING_OUTCOMES = ("adjust", "drop")
 
-
-@enough_memory("encoding the table")
 def prepare(
     frame: Any,
     treatment: Any,
     outcome: Any,
     covariates: Iterable[Any] | None = None,
     *,
-    control: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
-    subgroup: Any = None,
-    categorical: Iterable[Any] | None = None,
-    exclude: Iterable[Any] | None = None,
-    reserved: Iterable[Any] = (),
-    frequencies: Any = None,
-    missing_outcomes: str = "drop",
-    limits: Limits = Limits(),  # noqa: B008 (it is frozen)
+    limits: Limits | None = None,
+    **roles: Any,
 ) -> Design:
-    """Check and encode a table, which is left unchanged.
+    """`encode`, with the roles as keywords. Rows without an outcome are left out by default.
 
-    `treatment`, `outcome`, `weights`, `cluster`, `subgroup` and `frequencies` are each a column's
-    name, or one value for each row. The treatment may also be several one-hot columns.
-
-    Args:
-        frame: A pandas, polars or Arrow table; or a 2-D array, tensor or sparse matrix, whose
-            columns are called x0, x1, …
-        covariates: The columns to adjust for. None is all but the treatment, the outcome, the
-            weights, the cluster, the frequencies, and those that look like identifiers.
-        control: The label of the arm that the others are compared with.
-        categorical: Columns whose numbers or dates are labels.
-        exclude: Names, or patterns with * and ?, of columns that are no covariates.
-        reserved: Columns that hold predictions, and so are no default covariates.
-        frequencies: How many identical rows each row stands for. The design has them all.
-        missing_outcomes: "adjust" keeps the rows without an outcome, and "drop" leaves them out.
-
-    >>> import pandas as pd
     >>> frame = pd.DataFrame(
     ...     {"drug": ["a", "placebo", "a", None], "bp": [1, 2, 4, 3], "age": [50, None, 60, 70]}
     ... )
@@ -67,98 +43,142 @@ def prepare(
     >>> design.arms, design.encoder.features, design.rows_left_out
     (['placebo', 'a'], ['age', 'age (missing)'], {'missing treatment': 1})
     """
-    if not (isinstance(missing_outcomes, str) and missing_outcomes in _MISSING_OUTCOMES):
-        raise unknown("value of missing_outcomes", missing_outcomes, _MISSING_OUTCOMES)
-    optional = {"weights": weights, "cluster": cluster, "subgroup": subgroup}
-    given = {"treatment": treatment, "outcome": outcome}
-    given |= {k: v for k, v in (optional | {"frequencies": frequencies}).items() if v is not None}
-    table = Table(frame, given.values(), limits.max_memory_gb)
+    roles.setdefault("missing_outcomes", "drop")
+    return encode(frame, Roles(treatment, outcome, covariates, **roles), limits or Limits())
+
+
+@enough_memory("encoding the table")
+def encode(frame: Any, roles: Roles, limits: Limits, reserved: Iterable[Any] = ()) -> Design:
+    """Check and encode a table, which is left unchanged.
+
+    Args:
+        frame: A pandas, polars or Arrow table; or a 2-D array, tensor or sparse matrix, whose
+            columns are called x0, x1, …
+        reserved: Columns that serve another purpose, and so are no default covariates.
+    """
+    table = Table(frame, roles.columns.values(), limits.max_memory_gb)
     if not len(table.frame):
         raise InputError("The table has no rows. Check the file, or the filter that made it.")
-    patterns = [column_name(label) for label in as_labels(exclude, "excluded column")]
-    selection = select(table, given, covariates, patterns, reserved)
-    labelled = table.find_all(categorical, "categorical column")
-    series = {
-        role: table.as_typed(values) if role in ("treatment", "subgroup") else values
-        for role, values in selection.roles.items()
-    }
-
-    no_outcome = roles.missing_outcome_words(Column(series["outcome"]))
-    required = {"treatment": missing_words(Column(series["treatment"]), control)}
-    required |= {"outcome": no_outcome} if missing_outcomes == "drop" else {}
-    required |= {"cluster": roles.NO_CLUSTER} if cluster is not None else {}
-    rows = choose_rows(series, required, len(selection.covariates), limits)
-    used = rows.kept if rows.left_out or frequencies is not None else slice(None)
-    columns = {role: Column(values.iloc[used]) for role, values in series.items()}
-    treatment, outcome = columns["treatment"].name, columns["outcome"].name
-    arms = find_arms(
-        columns["treatment"],
-        required["treatment"],
-        control,
-        treatment in labelled,
-        rows.kept,
-        limits,
-    )
-    if weights is not None:
-        weights = roles.read_weights(columns["weights"], arms.codes, arms.labels)
-    y = roles.read_outcome(columns["outcome"], no_outcome, arms, weights)
-    clusters = None if cluster is None else roles.read_clusters(columns["cluster"])
-    subgroups = None if subgroup is None else roles.read_subgroups(columns["subgroup"], limits)
-
+    patterns = [column_name(label) for label in as_labels(roles.exclude, "excluded column")]
+    reserved = [*reserved, *(n for v in roles.predictions.values() for n in columns_named(v))]
+    selection = select(table, roles.columns, roles.covariates, patterns, reserved)
+    labelled = table.find_all(roles.categorical, "categorical column")
+    study = _read_roles(table, selection, roles, labelled, limits)
+    rows, columns = study.rows, study.columns
     verdicts = {
-        name: _verdict(table, name, rows, covariates is not None, name in labelled, limits)
+        name: _verdict(table, name, rows, roles.covariates is not None, name in labelled, limits)
         for name in selection.covariates
     }
     encoder = Encoder([verdict.coding for verdict in verdicts.values() if verdict.coding])
     groups = {name: v.groups for name, v in verdicts.items() if v.groups is not None}
     limits.check_memory(len(rows.kept), {c.name: len(c.features) for c in encoder.codings})
-    sample = Sample(
-        x=encoder.transform(table.frame, used),
-        treatment=arms.codes,
-        outcome=y.values,
-        n_arms=len(arms.labels),
-        binary=bool(((y.values == 0) | (y.values == 1)).all()),
-        weights=weights,
-        clusters=clusters,
-        observed=y.observed,
-        groups=np.column_stack(list(groups.values())) if groups else None,
+    sample = study.sample(encoder.transform(table.frame, rows.used), list(groups.values()))
+    reasons = {name: verdict.reason for name, verdict in verdicts.items() if verdict.reason}
+    return Design(
+        sample=sample,
+        index=table.frame.index[rows.used],
+        kept=rows.kept,
+        treatment=columns["treatment"].name,
+        outcome=columns["outcome"].name,
+        arms=study.arms.labels,
+        control_note=study.arms.control_note,
+        event=study.outcome.event,
+        encoder=encoder,
+        rows_read=rows.read,
+        rows_left_out=rows.left_out,
+        columns_left_out=selection.left_out | reasons,
+        subgroups=study.subgroups,
+        warnings=[*table.notes, *_notes(study, verdicts, sample, encoder, list(groups))],
+        default_covariates=selection.default,
+        exclude=patterns,
+        grouped=list(groups),
+        frequencies=study.name_of("frequencies"),
     )
 
-    notes = [*table.notes, *rows.notes, *arms.notes, *y.notes]
+
+@dataclass(frozen=True)
+class _RoleValues:
+    """A study's rows, and all that it reads from them but the covariates."""
+
+    rows: Rows
+    columns: dict[str, Column]
+    arms: Arms
+    outcome: read.Outcome
+    weights: np.ndarray | None
+    clusters: np.ndarray | None
+    subgroups: pd.Series | None
+
+    def name_of(self, role: str) -> str | None:
+        return self.columns[role].name if role in self.columns else None
+
+    def sample(self, x: np.ndarray, groups: list[np.ndarray]) -> Sample:
+        y = self.outcome.values
+        return Sample(
+            x=x,
+            treatment=self.arms.codes,
+            outcome=y,
+            n_arms=len(self.arms.labels),
+            binary=bool(((y == 0) | (y == 1)).all()),
+            weights=self.weights,
+            clusters=self.clusters,
+            observed=self.outcome.observed,
+            groups=np.column_stack(groups) if groups else None,
+        )
+
+
+def _read_roles(
+    table: Table, selection: Selection, roles: Roles, labelled: list[str], limits: Limits
+) -> _RoleValues:
+    series = {
+        role: table.as_typed(values) if role in ("treatment", "subgroup") else values
+        for role, values in selection.roles.items()
+    }
+    no_outcome = read.missing_outcome_words(Column(series["outcome"]))
+    required = {"treatment": missing_words(Column(series["treatment"]), roles.control)}
+    required |= {"outcome": no_outcome} if roles.missing_outcomes == "drop" else {}
+    required |= {"cluster": read.NO_CLUSTER} if "cluster" in series else {}
+    rows = choose_rows(series, required, len(selection.covariates), limits)
+    columns = {role: Column(values.iloc[rows.used]) for role, values in series.items()}
+    treatment, weights = columns["treatment"], None
+    labels = treatment.name in labelled
+    arms = find_arms(treatment, required["treatment"], roles.control, labels, rows.kept, limits)
+    if "weights" in columns:
+        weights = read.read_weights(columns["weights"], arms.codes, arms.labels)
+    return _RoleValues(
+        rows,
+        columns,
+        arms,
+        read.read_outcome(columns["outcome"], no_outcome, arms, weights),
+        weights,
+        read.read_clusters(columns["cluster"]) if "cluster" in columns else None,
+        read.read_subgroups(columns["subgroup"], limits) if "subgroup" in columns else None,
+    )
+
+
+def _notes(
+    study: _RoleValues,
+    verdicts: dict[str, Verdict],
+    sample: Sample,
+    encoder: Encoder,
+    grouped: list[str],
+) -> list[str]:
+    """What the user should know about the rows and the columns."""
+    columns = study.columns
+    notes = [*study.rows.notes, *study.arms.notes, *study.outcome.notes]
     notes += [note for verdict in verdicts.values() for note in verdict.notes]
     notes += missing_notes({name: verdict.missing for name, verdict in verdicts.items()})
-    notes += treatment_copy_notes(sample, encoder, list(groups), treatment)
-    if frequencies is None:
-        notes += repeat_notes(sample) if clusters is None else []
-        notes += count_notes(sample, encoder, columns["weights"]) if weights is not None else []
+    notes += treatment_copy_notes(sample, encoder, grouped, columns["treatment"].name)
+    if "frequencies" not in columns:
+        notes += repeat_notes(sample) if sample.clusters is None else []
+        notes += count_notes(sample, encoder, columns["weights"]) if "weights" in columns else []
     if not encoder.codings:
-        but = "" if clusters is None else " beyond the clusters"
+        but = "" if sample.clusters is None else " beyond the clusters"
         notes.append(
             f"No covariate is used, so nothing is adjusted for{but}. The estimate is causal only "
             "if the treatment was randomised; otherwise add what affects both treatment and "
             "outcome."
         )
-    reasons = {name: verdict.reason for name, verdict in verdicts.items() if verdict.reason}
-    return Design(
-        sample=sample,
-        index=table.frame.index[used],
-        kept=rows.kept,
-        treatment=treatment,
-        outcome=outcome,
-        arms=arms.labels,
-        control_note=arms.control_note,
-        event=y.event,
-        encoder=encoder,
-        rows_read=rows.read,
-        rows_left_out=rows.left_out,
-        columns_left_out=selection.left_out | reasons,
-        subgroups=subgroups,
-        warnings=notes,
-        default_covariates=selection.default,
-        exclude=patterns,
-        grouped=list(groups),
-        frequencies=None if frequencies is None else columns["frequencies"].name,
-    )
+    return notes
 
 
 def _verdict(

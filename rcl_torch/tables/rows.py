@@ -32,6 +32,11 @@ class Rows:
     left_out: dict[str, int]
     notes: list[str]
 
+    @property
+    def used(self) -> np.ndarray | slice:
+        """`kept`, or a slice where that is the whole table, which saves a copy of each column."""
+        return self.kept if self.left_out or len(self.kept) > len(self.distinct) else slice(None)
+
 
 def choose_rows(
     roles: dict[str, pd.Series], required: dict[str, frozenset[str]], width: int, limits: Limits

@@ -1,15 +1,58 @@
 """Which columns play the roles of a study, and which are left to be its covariates."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rcl_torch.errors import InputError
+from rcl_torch.errors import InputError, unknown
 from rcl_torch.tables.columns.lookup import Table, is_vector
 from rcl_torch.tables.reading.cells import listing, locate, override, setting
 from rcl_torch.tables.reading.values import Column
+
+_MISSING_OUTCOMES = ("adjust", "drop")
+_COLUMNS = ("weights", "cluster", "subgroup", "frequencies")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The settings of `estimate_ate` that describe the table, as the user gave them.
+
+    Each is documented there, and is a key under `data.` on the command line.
+    """
+
+    treatment: Any
+    outcome: Any
+    covariates: Iterable[Any] | None = None
+    control: Any = None
+    weights: Any = None
+    cluster: Any = None
+    subgroup: Any = None
+    categorical: Iterable[Any] | None = None
+    exclude: Iterable[Any] | None = None
+    frequencies: Any = None
+    missing_outcomes: str = "adjust"
+    propensity: Any = None
+    outcome_pred: Any = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(how := self.missing_outcomes, str) and how in _MISSING_OUTCOMES):
+            raise unknown("value of missing_outcomes", how, _MISSING_OUTCOMES)
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The roles that one column plays, each as a name or as one value for each row."""
+        return {"treatment": self.treatment, "outcome": self.outcome} | self._given(_COLUMNS)
+
+    @property
+    def predictions(self) -> dict[str, Any]:
+        """What the user has predicted elsewhere."""
+        return self._given(("outcome_pred", "propensity"))
+
+    def _given(self, names: Iterable[str]) -> dict[str, Any]:
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
 @dataclass(frozen=True)
