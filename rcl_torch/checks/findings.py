@@ -1,9 +1,7 @@
 """What a check says, and the register of all that a check can say."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal
-
-Severity = Literal["alarm", "warning"]
+from dataclasses import dataclass
+from typing import Literal
 
 
 @dataclass(frozen=True)
@@ -14,13 +12,11 @@ class Finding:
         code: Names the kind of finding, and is the same in every release. Programs test this.
         severity: An "alarm" is a reason not to act on the estimate; a "warning" is a lesser one.
         message: The value, the consequence and the remedy. Its wording may change.
-        details: For some codes, the message's columns and numbers as JSON values.
     """
 
     code: str
-    severity: Severity
+    severity: Literal["alarm", "warning"]
     message: str
-    details: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -37,10 +33,10 @@ class Code:
     meaning: str
     remedy: str
 
-    def __call__(self, message: str, *, alarm: bool | None = None, **details: Any) -> Finding:
+    def __call__(self, message: str, *, alarm: bool | None = None) -> Finding:
         """`alarm` says which it is, for a code that can be either."""
         alarm = self.severity == "alarm" if alarm is None else alarm
-        return Finding(self.name, "alarm" if alarm else "warning", message, details)
+        return Finding(self.name, "alarm" if alarm else "warning", message)
 
 
 REGISTER: dict[str, Code] = {}

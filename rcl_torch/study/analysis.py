@@ -11,6 +11,7 @@ from rcl_torch.checks.catalog import run_checks
 from rcl_torch.checks.diagnostics import diagnose
 from rcl_torch.checks.estimates import zero_propensity
 from rcl_torch.checks.evidence import Evidence
+from rcl_torch.checks.score import out_of_fold_loss
 from rcl_torch.checks.sensitivity import exposures, robustness_table
 from rcl_torch.estimators.estimands import Estimand
 from rcl_torch.estimators.estimate import Estimate
@@ -73,6 +74,9 @@ def analyse(
         },
         "extras": extras,
         "robustness": robustness,
+        "score": out_of_fold_loss(
+            design.sample, predicted.rows, predicted.outcome_pred, predicted.propensity
+        ),
         "diagnostics": diagnose(evidence, findings),
         "findings": findings,
         "alarms": [finding.message for finding in findings if finding.severity == "alarm"],
