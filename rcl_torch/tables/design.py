@@ -33,13 +33,30 @@ class Design:
             and one with a frequency of 0 once, as left out.
         rows_left_out: Reason → number of rows.
         columns_left_out: Column → reason.
-        subgroups: Each kept row's subgroup, as a categorical with the column's name.
+        subgroups: Each kept row's subgroup, as a categorical with the column's name. A frame if
+            there are several such columns.
         warnings: What the user should know about the table.
         default_covariates: Whether the covariates are all that the table also held, rather than
             named by the user or given as a table of their own.
         exclude: The names and patterns of columns that the user excluded.
         grouped: The covariate of each column of `sample.groups`.
         frequencies: The name of the column of counts, if there is one.
+        title: The user's heading for the report.
+        labels: Column, or "column = value", → what the report calls it.
+        units: Column → its unit.
+        denominator: The column that the outcome's mean is divided by, if the effect is on a ratio.
+        placebo: The outcomes that the treatment cannot affect.
+        companions: The values of the denominator and the placebos, (N,), NaN where missing.
+        factors: Of a factorial design, each treatment column's levels, the control first. The
+            arms are then their combinations, with the last column's level changing fastest.
+        imputation: The column that numbers stacked imputations. All of them are in `sample`.
+        copy: Each row's imputation, from 0, (N,).
+        unit: The row of the incomplete table that each row completes, from 0, (N,).
+        sites: The cluster column, if its clusters are too few to hold any out of a fit. It is
+            then a covariate too, and the folds are drawn by row.
+        stacked: A column that seems to number imputations, though none was declared.
+        recurring: Columns that may mark the rows of one unit, though no cluster was declared,
+            each with its codes, (N,).
     """
 
     sample: Sample
@@ -54,9 +71,27 @@ class Design:
     rows_read: int
     rows_left_out: dict[str, int]
     columns_left_out: dict[str, str]
-    subgroups: pd.Series | None
+    subgroups: pd.Series | pd.DataFrame | None
     warnings: list[str]
     default_covariates: bool = False
     exclude: list[str] = field(default_factory=list)
     grouped: list[str] = field(default_factory=list)
     frequencies: str | None = None
+    title: str | None = None
+    labels: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    denominator: str | None = None
+    placebo: list[str] = field(default_factory=list)
+    companions: dict[str, np.ndarray] = field(default_factory=dict)
+    factors: dict[str, list[Any]] = field(default_factory=dict)
+    imputation: str | None = None
+    copy: np.ndarray | None = None
+    unit: np.ndarray | None = None
+    sites: str | None = None
+    stacked: str | None = None
+    recurring: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def imputations(self) -> int:
+        """The number of stacked copies of the table; 1 if there is only the table."""
+        return 1 if self.copy is None else int(self.copy.max()) + 1
