@@ -9,6 +9,11 @@ from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 
+_FLAGS = {
+    **dict.fromkeys(("true", "yes", "on", "1"), True),
+    **dict.fromkeys(("false", "no", "off", "0"), False),
+}
+
 
 class RCLError(Exception):
     """A problem that the user can mend. The message names the cause and the remedy."""
@@ -64,6 +69,18 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
     bounds = "" if low == -math.inf else f" of at least {low:g}"
     bounds = bounds if high == math.inf else f" from {low:g} to {high:g}"
     raise InputError(f"{name} must be a finite number{bounds}, not {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """`value` as a bool. Every yes/no setting is read here, so that "no" never counts as true.
+
+    >>> flag("overwrite", "no"), flag("overwrite", "On"), flag("overwrite", 0)
+    (False, True, False)
+    """
+    try:
+        return _FLAGS[str(value).lower()]
+    except KeyError:
+        raise InputError(f"{name} must be true or false, not {value!r}.") from None
 
 
 def refuse_unknown(owner: str, given: Iterable[str], function: Callable[..., object]) -> None:

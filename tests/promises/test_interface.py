@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.promises.interface import keys, parameters, resolve
+from tests.promises.interface import keys, outputs, parameters, resolve
 
 RELEASES = sorted((Path(__file__).parent / "releases").glob("*.json"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
@@ -35,6 +35,13 @@ def test_every_released_call_is_still_valid(release):
 def test_every_released_config_key_still_exists(release):
     for choice, then in json.loads(release.read_text())["config"].items():
         assert set(then) <= set(keys(*choice.split())), choice
+
+
+def test_every_released_file_key_and_column_is_still_written():
+    now = outputs()
+    recorded = [json.loads(release.read_text()).get("outputs", {}) for release in RELEASES]
+    lost = {(k, x) for then in recorded for k in then for x in then[k] if x not in now.get(k, ())}
+    assert any(recorded) and lost == set()
 
 
 @pytest.mark.parametrize(

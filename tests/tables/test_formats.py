@@ -100,7 +100,7 @@ def test_any_parquet_folder_is_read_with_its_partitions_and_its_index(tmp_path):
 )
 def test_r_tables_and_spaces_need_no_option(read, text):
     frame = read(text.encode())
-    assert (frame.to_dict("list"), frame.attrs) == (SMALL.to_dict("list"), {})
+    assert frame.to_dict("list") == SMALL.to_dict("list") and NOTES not in frame.attrs
 
 
 def test_spss_labels_and_declared_missing_values_carry_over(tmp_path):
@@ -146,7 +146,7 @@ def test_files_that_the_programs_themselves_wrote(public_data, suffix):
 def test_sas_labels_come_from_the_catalog_beside_the_file(tmp_path, monkeypatch):
     about = SimpleNamespace(number_rows=3, number_columns=3, variable_to_label={"t": "ARM"})
     catalog = SimpleNamespace(value_labels={"ARM": {0: "placebo", 1: "drug"}})
-    about.variable_value_labels = {}
+    about.variable_value_labels = about.column_names_to_labels = {}
     monkeypatch.setattr(pyreadstat, "read_sas7bdat", lambda *_, **__: (SMALL.copy(), about))
     monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalog))
     (tmp_path / "a.sas7bdat").write_bytes(bytes(12) + b"\xc2\xea\x81\x60")

@@ -25,6 +25,8 @@ NO = frozenset({"0", "false", "f", "no", "n", "nein", "non", "falsch", "faux"})
 
 NOTES = "rcl_torch.notes"  # the entry of DataFrame.attrs that says how a file was read
 TYPED = "rcl_torch.typed"  # and the one that holds column → [number, its text] for "5%" and "$5"
+FOLDER = "rcl_torch.folder"  # the file's absolute folder, from which paths in its cells start
+LABELS = "labels"  # column → what the file calls it in full. Users may set this one too.
 
 _TYPOGRAPHY = str.maketrans(
     "０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060"
@@ -73,6 +75,11 @@ def key(value: Any) -> str:
     text = unicodedata.normalize("NFKC", str(plain(value))).casefold()
     match = _IDLE_POINT.fullmatch(text) if "." in text else None
     return match[1] or match[2] if match else text
+
+
+def name_key(name: Any) -> str:
+    """What two spellings of a column's name have in common: an underscore is a space."""
+    return key(str(name).replace("_", " "))
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

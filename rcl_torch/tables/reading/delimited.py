@@ -11,7 +11,7 @@ from itertools import islice
 import pandas as pd
 
 from rcl_torch.errors import InputError
-from rcl_torch.tables.reading.cells import MISSING, setting, tidy
+from rcl_torch.tables.reading.cells import MISSING, name_key, setting, tidy
 from rcl_torch.tables.reading.header import HEAD, column_names, find_header
 from rcl_torch.tables.reading.numerals import BARE, PADDED, is_number, shown_mark
 
@@ -28,10 +28,12 @@ def split(
     decimal: str | None,
     header_row: int | None,
     notes: list[str],
+    verbatim: frozenset[str] = frozenset(),
 ) -> tuple[pd.DataFrame, str, set[str]]:
     """The table in UTF-8 `data`, its delimiter, and the decimal marks that its columns prove.
 
-    Columns that are plainly numbers are parsed here, which is fast; the rest stay text.
+    Columns that are plainly numbers are parsed here, which is fast; the rest stay text, as
+    do those whose `name_key` is in `verbatim`.
     """
     if declared := _DECLARED.match(data):
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() :]
@@ -69,7 +71,11 @@ def split(
         head[header], named = ["", *head[header]], named + 1
     start, width = _check_rows(data, delimiter, header, named, notes)
 
-    samples = [[cells[i] for cells in body if i < len(cells)] for i in range(width)]
+    names = column_names(head.get(header, []), width)
+    samples = [
+        [] if name_key(name) in verbatim else [cells[i] for cells in body if i < len(cells)]
+        for i, name in enumerate(names)
+    ]
     proofs = [shown_mark(sample) for sample in samples]
     marks = {mark for mark, _ in proofs if mark}
     mark = decimal or ("," if marks == {","} and delimiter != "," else ".")
@@ -102,7 +108,7 @@ def split(
             f"The file cannot be split into columns ({str(error).strip()}). Look for a quotation "
             "mark that is never closed."
         ) from error
-    frame.columns = column_names(head.get(header, []), width)
+    frame.columns = names
     if row_names and all(cells[0].isdecimal() for cells in body):
         frame = frame.iloc[:, 1:]
     return frame, delimiter, marks

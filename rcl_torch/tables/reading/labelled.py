@@ -11,7 +11,7 @@ import pandas as pd
 
 from rcl_torch.errors import InputError, unknown
 from rcl_torch.tables.reading.archives import check_expansion
-from rcl_torch.tables.reading.cells import key, listing, plain, setting
+from rcl_torch.tables.reading.cells import LABELS, key, listing, plain, setting, tidy
 from rcl_torch.tables.reading.formats import SAS, SPSS, STATA, XPORT, Format, R, opening
 
 ValueLabels = dict[str, Mapping[Any, str]]
@@ -38,11 +38,18 @@ def apply_labels(frame: pd.DataFrame, label_sets: ValueLabels, notes: list[str])
             )
 
 
+def _described(frame: pd.DataFrame, descriptions: Mapping[str, str | None]) -> pd.DataFrame:
+    """`frame` with those variable labels in its `attrs` that say more than the column's name."""
+    texts = {name: tidy(text or "") for name, text in descriptions.items()}
+    frame.attrs[LABELS] = {name: text for name, text in texts.items() if text not in ("", name)}
+    return frame
+
+
 def read_stata(data: bytes, with_labels: bool) -> tuple[pd.DataFrame, ValueLabels]:
     """A Stata file. It needs pyreadstat only if two codes of a column share a label."""
     with opening(STATA, "pyreadstat"):
         with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as reader:
-            frame = reader.read()
+            frame = _described(reader.read(), reader.variable_labels())
             if not (with_labels and reader.value_labels()):
                 return frame, {}
         try:
@@ -74,6 +81,7 @@ def read_spss_or_sas(
         about = read(io.BytesIO(data), encoding=encoding, metadataonly=True)[1]
         check_expansion(8 * (about.number_rows or 0) * about.number_columns, allowed)
         frame, about = read(io.BytesIO(data), encoding=encoding)
+        frame = _described(frame, about.column_names_to_labels)
         catalogs = (file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat"))
         if kind is SAS and (catalog := next(filter(Path.is_file, catalogs), None)):
             sets = pyreadstat.read_sas7bcat(catalog, encoding=encoding)[1].value_labels

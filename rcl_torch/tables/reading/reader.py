@@ -10,11 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcl_torch.errors import InputError, number, unknown, whole
+from rcl_torch.errors import InputError, flag, number, unknown, whole
 from rcl_torch.tables.memory import allowed_bytes, enough_memory
 from rcl_torch.tables.reading import formats, labelled, records
 from rcl_torch.tables.reading.archives import load
-from rcl_torch.tables.reading.cells import MISSING, NOTES, TYPED, VAGUE, key, locate, spread
+from rcl_torch.tables.reading.cells import (
+    FOLDER,
+    LABELS,
+    MISSING,
+    NOTES,
+    TYPED,
+    VAGUE,
+    key,
+    locate,
+    name_key,
+    spread,
+)
 from rcl_torch.tables.reading.dates import is_date, parse_dates
 from rcl_torch.tables.reading.decoding import to_utf8
 from rcl_torch.tables.reading.delimited import DELIMITERS, split
@@ -47,6 +58,7 @@ def read_table(
     missing: Iterable[Any] | None = None,
     dayfirst: bool | None = None,
     value_labels: bool | None = None,
+    verbatim: Iterable[Any] | None = None,
     max_memory_gb: float | None = None,
 ) -> pd.DataFrame:
     """Read a text, Excel, Parquet, Feather, JSON, Stata, SPSS, SAS or R file, compressed or not.
@@ -64,14 +76,18 @@ def read_table(
         missing: Further words or numbers that mean "missing", in any column.
         dayfirst: Whether 01/02/2024 is in February.
         value_labels: False reads a file's codes instead of their labels.
+        verbatim: Columns whose text stays as it is written, such as notes or the paths of images.
         max_memory_gb: What a compressed file may expand to. None is half of the machine's memory.
+
+    Returns:
+        The table. `attrs["labels"]` holds the variable labels of a Stata, SPSS, SAS or R file.
     """
     delimiter, decimal = _character("delimiter", delimiter, DELIMITERS), _mark(decimal)
     if header_row is not None:
         whole("header_row", header_row, 0)
-    for option, flag in {"dayfirst": dayfirst, "value_labels": value_labels}.items():
-        if flag is not None and not isinstance(flag, bool):
-            raise InputError(f"{option} must be true or false, not {flag!r}.")
+    dayfirst = None if dayfirst is None else flag("dayfirst", dayfirst)
+    value_labels = None if value_labels is None else flag("value_labels", value_labels)
+    kept = frozenset(map(name_key, _several(verbatim)))
     if max_memory_gb is not None:
         number("max_memory_gb", max_memory_gb, 0)
     file, allowed = Path(str(path)).expanduser(), allowed_bytes(max_memory_gb)
@@ -93,7 +109,7 @@ def read_table(
     labels: labelled.ValueLabels = {}
     match kind:
         case formats.TEXT:
-            frame, delimiter, marks = split(data, delimiter, decimal, header_row, notes)
+            frame, delimiter, marks = split(data, delimiter, decimal, header_row, notes, kept)
         case formats.EXCEL:
             frame = read_excel(data, sheet, header_row, notes)
         case formats.JSON:
@@ -109,21 +125,21 @@ def read_table(
         case _:
             frame, labels = labelled.read_spss_or_sas(kind, data, file, encoding, allowed)
     del data
+    attrs, frame.attrs = {LABELS: frame.attrs.get(LABELS)}, {}
 
-    several = isinstance(missing, Iterable) and not isinstance(missing, str)
-    extra = [] if missing is None else list(missing) if several else [missing]
-    words = frozenset(map(key, extra))
+    words = frozenset(map(key, _several(missing)))
     if value_labels is not False:
         for name in labels:  # a code that means missing may have a label too
             frame[name] = _without(frame[name], words)
         labelled.apply_labels(frame, labels, notes)
     columns = [Column(_without(series, words)) for _, series in frame.items()]
-    marks |= {mark for c in columns if _is_text(c) and (mark := shown_mark(c.distinct[1])[0])}
+    texts = {c for c in columns if _is_text(c) and name_key(c.name) not in kept}
+    marks |= {mark for c in texts if (mark := shown_mark(c.distinct[1])[0])}
     usual = marks.pop() if len(marks) == 1 else None
     point = delimiter != ";" and "," not in marks
     typed = kind.typed and decimal is None and dayfirst is None
     converted = [
-        _convert(c, decimal, usual, point, dayfirst) if _is_text(c) and not typed else c.series
+        _convert(c, decimal, usual, point, dayfirst) if c in texts and not typed else c.series
         for c in columns
     ]
     arrays = {i: _without(series, words).array for i, series in enumerate(converted)}
@@ -131,12 +147,18 @@ def read_table(
     result.columns = frame.columns
     if not kind.typed:
         result = _without_blanks(result)
-    if notes:
-        result.attrs[NOTES] = notes
     spelled = zip(frame.columns, columns, converted, strict=True)
-    if texts := {str(name): pairs for name, c, new in spelled if (pairs := _typed(c, new))}:
-        result.attrs[TYPED] = texts
+    attrs[TYPED] = {str(name): pairs for name, c, new in spelled if (pairs := _typed(c, new))}
+    attrs |= {NOTES: notes, FOLDER: str(file.absolute().parent)}
+    result.attrs = {name: value for name, value in attrs.items() if value}
     return result
+
+
+def _several(given: Any) -> list[Any]:
+    """None, one value or several, as a list."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return list(given)
+    return [] if given is None else [given]
 
 
 def _typed(column: Column, numbers: pd.Series) -> list[list[Any]]:
