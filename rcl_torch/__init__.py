@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from rcl_torch.tables.columns.limits import Limits
     from rcl_torch.tables.reading.reader import read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MLP",

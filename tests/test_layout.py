@@ -9,8 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "rcl_torch"
 ORDER = [
     *("errors", "text", "files", "tensors", "linalg"),
-    *("tables", "data", "estimators", "models", "checks", "report", "study", "experiments"),
-    *("commands", "cli"),
+    *("tables", "inputs", "data", "estimators", "models", "checks", "report", "study"),
+    *("experiments", "commands", "cli", "__main__"),
 ]
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from rcl_torch.errors import InputError, unknown
-from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Learner
 from rcl_torch.models.networks.recipe import IN_BLEND, PRESETS, Recipe
 from rcl_torch.models.pairs import PAIRS
@@ -105,9 +104,7 @@ def own_network(model: Any) -> tuple[Callable[..., Any], Any, dict[str, Any]] | 
     return network, optimiser, options
 
 
-def learner_for(
-    description: Mapping[str, Any], model: Any = None, inputs: Inputs | None = None
-) -> Learner:
+def learner_for(description: Mapping[str, Any], model: Any = None) -> Learner:
     """The learner that `describe_model` described; the user's own `model` must be given again."""
     name, options = name_and_options("model", description)
     if name != CUSTOM:
@@ -121,7 +118,7 @@ def learner_for(
         if own is None:
             raise InputError("Give your own network as model=Net, or model={'network': Net}.")
         recorded = {key: options[key] for key in TRAINING if key in options}
-        return ModuleLearner(own[0], recorded | own[2], own[1], inputs)
+        return ModuleLearner(own[0], recorded | own[2], own[1])
     from rcl_torch.models.pairs.build import sklearn_pair
 
     return sklearn_pair(*model)

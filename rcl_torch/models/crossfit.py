@@ -1,7 +1,7 @@
 """Folds in, out-of-fold predictions out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,12 @@ class OutOfFold:
 
     With repeats, a row's predictions are averaged, and `fold` is its fold in the first repeat.
     Where outcomes are missing, `response` is the chance of having one under each arm.
+
+    Attributes:
+        features: What each row's member of the first repeat learnt about it, (rows, width), if the
+            learner tells. Members' columns differ in meaning, so only rows of one fold compare.
+        by_repeat: Each repeat's own (outcome_pred, propensity); empty if there is only one.
+        companions: The predictions of further outcomes, such as a denominator, by column.
     """
 
     rows: np.ndarray
@@ -32,6 +38,9 @@ class OutOfFold:
     propensity: np.ndarray
     fitted: Fitted | None = None
     response: np.ndarray | None = None
+    features: np.ndarray | None = None
+    by_repeat: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    companions: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
 
 def cross_fit(
@@ -62,7 +71,8 @@ def cross_fit(
     second = _fit_and_predict(learner, asked, splits, seed, runtime, part(progress, 1, fits))
     # A regressor of the user's may leave the range of a chance.
     response = np.where(rates < 1, second.outcome_pred.clip(_LEAST_RESPONSE, 1), 1)
-    return replace(found, propensity=second.propensity, response=response)
+    by_repeat = [(a[0], b[1]) for a, b in zip(found.by_repeat, second.by_repeat, strict=True)]
+    return replace(found, propensity=second.propensity, response=response, by_repeat=by_repeat)
 
 
 def _fit_and_predict(
@@ -75,22 +85,34 @@ def _fit_and_predict(
 ) -> OutOfFold:
     fitted = learner.fit(sample, splits, seed, runtime, progress)
     size = len(sample.treatment)
-    g, pi = predictions = np.zeros((2, size, sample.n_arms))
-    times, fold = np.zeros(size), np.full(size, -1)
+    repeats = int(np.bincount(np.concatenate([split.test for split in splits])).max())
+    predictions = np.zeros((repeats, 2, size, sample.n_arms))
+    times, fold, features = np.zeros(size, np.int64), np.full(size, -1), None
     for member, split in enumerate(splits):
         for start in range(0, len(split.test), _PREDICTED_AT_ONCE):
             rows = split.test[start : start + _PREDICTED_AT_ONCE]
-            outcome_pred, propensity = fitted.held_out(sample, rows, member)
-            g[rows] += outcome_pred
-            pi[rows] += propensity
+            g, pi, *learnt = fitted.held_out(sample, rows, member)
+            predictions[times[rows], 0, rows], predictions[times[rows], 1, rows] = g, pi
+            if learnt and learnt[0] is not None and not times[rows].any():
+                if features is None:
+                    features = np.zeros((size, learnt[0].shape[1]), np.float32)
+                features[rows] = learnt[0]
         fold[split.test[times[split.test] == 0]] = member
         times[split.test] += 1
-    if not np.isfinite(g.sum() + pi.sum()):
+    if not np.isfinite(predictions.sum()):
         raise TrainingError(
             "The model predicted NaN or infinity, so its training diverged. Lower its learning "
             "rate, or choose another model."
         )
     rows = np.flatnonzero(times)
-    predictions /= np.maximum(times, 1)[:, None]
     own = slice(None) if len(rows) == size else rows
-    return OutOfFold(rows, fold[own], g[own], pi[own], fitted)
+    g, pi = predictions[0] if repeats == 1 else predictions.sum(0) / np.maximum(times, 1)[:, None]
+    return OutOfFold(
+        rows,
+        fold[own],
+        g[own],
+        pi[own],
+        fitted,
+        features=None if features is None else features[own],
+        by_repeat=[(g[own], pi[own]) for g, pi in predictions] if repeats > 1 else [],
+    )

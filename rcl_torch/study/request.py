@@ -8,12 +8,12 @@ import numpy as np
 
 from rcl_torch.errors import InputError
 from rcl_torch.models.folds import check_splits, make_folds, single_split, with_outcomes
-from rcl_torch.models.inputs import Inputs, are_inputs
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.columns.lookup import is_vector
 from rcl_torch.tables.columns.selection import Roles
 from rcl_torch.tables.design import Design
+from rcl_torch.tables.inputs import Inputs, are_inputs
 from rcl_torch.tables.prepare import encode
 from rcl_torch.tables.reading.reader import read_table
 from rcl_torch.tables.sample import Split
@@ -30,7 +30,6 @@ class Request:
         propensity: Given by the user, (N, n).
         truth: The true potential outcomes, (N, n). They are used for scoring alone.
         source: Where the table came from and how it was read, for the record.
-        inputs: Images, text or the like, which the user's own network reads beside the table.
     """
 
     design: Design
@@ -40,7 +39,6 @@ class Request:
     propensity: np.ndarray | None = None
     truth: np.ndarray | None = None
     source: dict[str, Any] = field(default_factory=dict)
-    inputs: Inputs | None = None
 
     def with_origin(self, potential: np.ndarray | None, source: dict[str, Any] | None) -> "Request":
         """The request with its truth, from the whole table's potential outcomes, and its source."""
@@ -118,10 +116,10 @@ def _with_inputs(given: Any, roles: Roles, plan: Plan, limits: Limits) -> Reques
             )
     request = _from_table(table, replace(roles, covariates=None), plan, limits)
     notes = [note for note in request.design.warnings if not note.startswith("No covariate is")]
+    sample = replace(request.design.sample, inputs=replace(inputs, positions=request.design.kept))
     return replace(
         request,
-        design=replace(request.design, warnings=notes, default_covariates=False),
-        inputs=replace(inputs, positions=request.design.kept),
+        design=replace(request.design, sample=sample, warnings=notes, default_covariates=False),
         source={"inputs": inputs.describe()},
     )
 

@@ -22,7 +22,6 @@ from rcl_torch.checks.inputs import unchecked_inputs
 from rcl_torch.errors import InputError, RCLWarning, unknown
 from rcl_torch.models.catalog import learner_for
 from rcl_torch.models.crossfit import OutOfFold, cross_fit
-from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Progress, Runtime
 from rcl_torch.report import export
 from rcl_torch.report.catalog import all_tables
@@ -38,6 +37,7 @@ from rcl_torch.study.request import Request, check_ratios, table_beside
 from rcl_torch.study.sensitivity import sensitivity_table, without
 from rcl_torch.study.storage import read_study, write_study
 from rcl_torch.tables.design import Design
+from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tensors import on_host
 
 if TYPE_CHECKING:
@@ -232,12 +232,12 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         )
         plan = replace(plan, model={"name": "given"})
     else:
-        learner = learner_for(plan.model, model, request.inputs)
+        learner = learner_for(plan.model, model)
         predicted = cross_fit(learner, design.sample, splits, plan.seed, plan.trainer, progress)
         own: dict[str, Any] = {k: v[predicted.rows] for k, v in given.items() if v is not None}
         predicted = replace(predicted, **own)
         plan = replace(plan, known_propensity="propensity" in own)
-    fitted = predicted.fitted
+    fitted, design = predicted.fitted, replace(design, sample=replace(design.sample, inputs=None))
     device = {"device": str(used)} if (used := getattr(fitted, "device", None)) else {}
     supplied = {} if request.outcome_pred is None else {"known_outcome_pred": True}
     return Study(
@@ -257,7 +257,7 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         if request.outcome_pred is None
         else Predictor([]),
         truth=request.truth,
-        **_analysed(design, predicted, plan, request.truth, request.inputs is not None),
+        **_analysed(design, predicted, plan, request.truth, "inputs" in request.source),
     )
 
 

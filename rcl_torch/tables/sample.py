@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rcl_torch.tables.inputs import Inputs
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -19,6 +21,8 @@ class Sample:
         observed: Which rows have an outcome, (N,), bool; the others hold 0. None if all do.
         groups: The level codes, from 0, of K categories with many levels, (N, K), int64.
             Estimators compare the arms within those levels.
+        inputs: Images, text or the like, which a network reads beside `x`. A finished study
+            does not keep them.
     """
 
     x: np.ndarray
@@ -30,6 +34,7 @@ class Sample:
     clusters: np.ndarray | None = None
     observed: np.ndarray | None = None
     groups: np.ndarray | None = None
+    inputs: Inputs | None = None
 
     def counting_weights(self, rows: np.ndarray) -> np.ndarray:
         """These rows' weights, scaled to add up to their effective number."""

@@ -16,8 +16,8 @@ import pytest
 import torch
 
 from rcl_torch import Dragonnet, load_study
-from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.training.custom import ModuleLearner
+from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tables.sample import Sample
 
 FOLDERS = sorted((Path(__file__).parent / "stored").iterdir())

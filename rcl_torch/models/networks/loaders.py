@@ -12,8 +12,8 @@ from torch.utils.data import DataLoader
 
 from rcl_torch.errors import InputError, RCLWarning
 from rcl_torch.estimators.rows import check_per_row
-from rcl_torch.models.inputs import Arguments, as_arguments
 from rcl_torch.models.networks.scaling import SCALING_ROWS
+from rcl_torch.tables.inputs import Arguments, as_arguments
 
 MOST_STREAMED = 500_000
 """A loader without a length may never end, so no more of its rows than this are read."""

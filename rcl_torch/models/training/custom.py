@@ -14,7 +14,6 @@ from torch import nn
 
 from rcl_torch.errors import InputError
 from rcl_torch.models.devices import job_device, process_count, seeded
-from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.learner import Fitted, Learner, Progress, Runtime, part
 from rcl_torch.models.networks.modules import CausalNetwork
 from rcl_torch.models.networks.recipe import Recipe, Schedule
@@ -23,6 +22,7 @@ from rcl_torch.models.training import factory
 from rcl_torch.models.training.loading import Loader, Rows
 from rcl_torch.models.training.module_fit import ModuleFit, optimiser_of, reading_size
 from rcl_torch.models.training.trainer import run_until_stopped
+from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor, cpu_threads, on_host
 
@@ -53,7 +53,6 @@ class FittedModules(Fitted):
     members: list[Member]
     n_arms: int
     runtime: Runtime = field(default_factory=Runtime)
-    inputs: Inputs | None = None
     history: list[dict[str, float]] = field(default_factory=list)
 
     @property
@@ -70,7 +69,7 @@ class FittedModules(Fitted):
     def held_out(
         self, sample: Sample, rows: np.ndarray, member: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self._predict(sample.x, self.inputs, rows, member)
+        return self._predict(sample.x, sample.inputs, rows, member)
 
     def state(self) -> dict[str, Any]:
         return {"members": [_stored(member) for member in self.members]}
@@ -113,7 +112,6 @@ class ModuleLearner(Learner):
     network: Callable[..., nn.Module]
     options: dict[str, Any] = field(default_factory=dict)
     optimiser: Any = None
-    inputs: Inputs | None = None
 
     def fit(
         self,
@@ -124,9 +122,9 @@ class ModuleLearner(Learner):
         progress: Progress | None = None,
     ) -> FittedModules:
         """Train each member until it stops."""
-        fitted = FittedModules([], sample.n_arms, runtime, self.inputs)
+        fitted = FittedModules([], sample.n_arms, runtime)
         seeds = [int(np.random.default_rng([seed, m]).integers(2**62)) for m in range(len(splits))]
-        if self.inputs and len(self.inputs.positions) != len(sample.x):
+        if sample.inputs and len(sample.inputs.positions) != len(sample.x):
             raise InputError("The inputs need one position for each row of the sample.")
         with (
             on_host(),
@@ -134,7 +132,7 @@ class ModuleLearner(Learner):
             torch.inference_mode(False),
             torch.enable_grad(),
         ):
-            modules = [self._build(sample, own, self.inputs is not None) for own in seeds]
+            modules = [self._build(sample, own, sample.inputs is not None) for own in seeds]
             _refuse_shared(modules)
             for member, job in enumerate(zip(modules, splits, seeds, strict=True)):
                 self._add_member(fitted, sample, *job, part(progress, member, len(splits)))
@@ -170,13 +168,13 @@ class ModuleLearner(Learner):
             weights = sample.weights / sample.weights[split.train].mean()
             targets.append(as_tensor(weights).float())
         dtype = factory.float_dtype(module)
-        rows = Rows(sample.x, self.inputs, scaler, dtype, runtime.loader, tuple(targets))
+        rows = Rows(sample.x, sample.inputs, scaler, dtype, runtime.loader, tuple(targets))
         with seeded(seed):
             factory.try_out(module, rows[split.train[:2], seed], sample.n_arms)
-        recipe = self._recipe(module)
+        recipe = self._recipe(module, sample)
         batch_size = Schedule.of(recipe, [split]).batch_size
         # An encoder uses each weight many times for one image or text: its size says too little.
-        work = inf if self.inputs else sum(p.numel() for p in module.parameters()) * batch_size
+        work = inf if sample.inputs else sum(p.numel() for p in module.parameters()) * batch_size
         device = job_device(runtime, work)
         if process_count(runtime, device) > 1:
             raise InputError("Your own network trains in one process. Set the trainer's devices=1.")
@@ -193,14 +191,14 @@ class ModuleLearner(Learner):
         fitted.members.append(Member(module, scaler, seed, batch_size, work, list(fit.kept)))
         fitted.history.extend(record | {"member": member} for record in fit.stopping.history)
 
-    def _recipe(self, module: nn.Module) -> Recipe:
+    def _recipe(self, module: nn.Module, sample: Sample) -> Recipe:
         if self.optimiser is None and factory.overrides(module, "configure_optimizers"):
             for key in self.options.keys() & {"learning_rate", "weight_decay", "rate_decay"}:
                 raise InputError(
                     f"{type(module).__name__}.configure_optimizers sets its own rates, so the "
                     f"model's {key} would do nothing. Leave out one of the two."
                 )
-        recipe = _ON_INPUTS if self.inputs else _ON_TABLES
+        recipe = _ON_INPUTS if sample.inputs else _ON_TABLES
         if isinstance(module, CausalNetwork):
             recipe = recipe.but(**module.options) if module.features else module.recipe
         return recipe.but(**self.options)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, get_worker_info
 
 from rcl_torch.errors import InputError
-from rcl_torch.models.inputs import Inputs
 from rcl_torch.models.networks.scaling import Scaler
+from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tensors import as_tensor
 
 Order = tuple[np.ndarray, int]
