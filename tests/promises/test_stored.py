@@ -5,6 +5,10 @@ study.rcl and in the checkpoint that checkpoint.json describes. predictions.json
 weights gave then. Format 2 stores each layer under its own name. members.json is what a study
 stores of the user's own network, with weights by the same formula. The study of format 2 is a
 blend, whose kernel weights, slopes and trees' leaves follow that formula too.
+
+The two blend_*.rcl were fitted to simulated tables, and then given a share for every part. Between
+them they have products, a heavy column, a steering column, a projection, three arms and a yes/no
+outcome. blends.json holds what they predicted then.
 """
 
 import json
@@ -65,6 +69,27 @@ def test_a_stored_study_gives_its_results_and_predictions(folder, tmp_path):
     pd.testing.assert_frame_equal(study.with_estimator("dml").effects, expected, check_dtype=False)
     predicted = read(folder / "predictions.json")["study"]
     np.testing.assert_allclose(study.predict(NEW_ROWS), predicted, atol=1e-4)
+
+
+def waves(columns):
+    return 2 * np.sin(np.arange(6 * columns) ** 2.0).reshape(6, columns)
+
+
+@each_with("blends.json")
+@pytest.mark.parametrize(("name", "columns"), [("long", 4), ("wide", 601)])
+@pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
+def test_every_part_of_a_stored_blend_predicts_as_it_did(folder, name, columns, tmp_path):
+    then, new = read(folder / "blends.json")[name], waves(columns)
+    new[0, 3], new[1, 1], new[2, 2] = 1e9, 40, np.nan
+    study = load_study(folder / f"blend_{name}.rcl")
+    for _ in range(2):  # as it was stored, and as it is stored today
+        np.testing.assert_allclose(study.predict(new), then["outcome"], rtol=1e-4, atol=1e-4)
+        encoded = waves(study.design.sample.x.shape[1]).astype(np.float32)
+        propensity = study.predictor.fitted.predict(encoded, 1)[1]
+        np.testing.assert_allclose(propensity, then["propensity"], atol=1e-5)
+        assert study.parts.to_dict("list") == then["parts"]
+        study.save(tmp_path / "again.rcl", overwrite=True)
+        study = load_study(tmp_path / "again.rcl")
 
 
 @each_with("checkpoint.json")
