@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rcl_torch.checks.balance import arm_moments
+from rcl_torch.report import labels
 from rcl_torch.report.grid import TextTable
 from rcl_torch.report.headline import event
+from rcl_torch.report.labels import arm_name
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import rounded
-from rcl_torch.report.tables import cells
-from rcl_torch.report.wording import arm_name
+from rcl_torch.report.tables import arm_labels, cells
 from rcl_torch.tables.design import Design
 from rcl_torch.text import counted, percent
 
@@ -75,12 +77,29 @@ def outcomes_by_arm(result: Result) -> pd.DataFrame:
     return pd.DataFrame({"arm": result.design.arms, **columns})
 
 
+def observed_outcomes(result: Result) -> pd.DataFrame:
+    """Each arm's mean, sd, q1, median and q3 of the outcomes seen, under the sample weights."""
+    sample, rows = result.design.sample, result.rows
+    weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
+    seen = (weights > 0) & (True if sample.observed is None else sample.observed[rows])
+    found = np.full((len(result.design.arms), 5), np.nan)
+    for arm in np.unique(sample.treatment[rows][seen]):
+        own = seen & (sample.treatment[rows] == arm)
+        y, share = sample.outcome[rows][own], weights[own] / weights[own].sum()
+        mean, room = share @ y, 1 - share @ share  # Bessel's correction, for any weights
+        sd = np.sqrt(share @ (y - mean) ** 2 / room) if room > 1e-12 else np.nan
+        order = np.argsort(y)
+        middles = share[order].cumsum() - share[order] / 2
+        found[arm] = mean, sd, *np.interp([0.25, 0.5, 0.75], middles, y[order])
+    return pd.DataFrame(found, columns=["mean", "sd", "q1", "median", "q3"])
+
+
 def outcomes_table(result: Result) -> TextTable:
-    """`outcomes_by_arm` in words. Events are a share of the rows that have an outcome."""
+    """`outcomes_by_arm` and `observed_outcomes`."""
     data = outcomes_by_arm(result)
     rows, missing = data["rows"], data["missing"]
     columns = [
-        (result.design.treatment, [str(arm) for arm in data["arm"]]),
+        (labels.treatment(result), arm_labels(result, data["arm"])),
         ("rows", cells(rows)),
         ("outcome missing", list(map(_count, missing, missing / rows))),
     ]
@@ -92,7 +111,17 @@ def outcomes_table(result: Result) -> TextTable:
         notes.append(
             f"An event is a row in which {event(result)}; its share is of the rows with an outcome."
         )
-    return TextTable.of("The arms as observed", columns, data, notes=notes)
+    summary = observed_outcomes(result)
+    if "events" not in data:
+        error = float(np.fmax.reduce(summary["sd"].to_numpy())) / 10
+        write = partial(rounded, error=error)
+        mean, sd, q1, median, q3 = (cells(summary[name], write) for name in summary)
+        columns += [("mean", mean), ("std. dev.", sd), ("median", median)]
+        columns.append(("quartiles", [f"{a} to {b}" for a, b in zip(q1, q3, strict=True)]))
+    if result.design.sample.weights is not None:
+        notes.append("Counts ignore the sample weights." + " The rest uses them." * (not notes))
+    title = f"The arms as observed: {labels.with_unit(result, result.design.outcome)}, unadjusted"
+    return TextTable.of(title, columns, data.join(summary), notes=notes)
 
 
 class _Line(NamedTuple):
@@ -190,7 +219,9 @@ def baseline_table(result: Result, most_arms: int | None = None) -> TextTable:
         arms = records[start : start + n]
         gaps = [_largest([arm[when] for arm in arms]) for when in ("before", "after")]
         error = float(np.fmax.reduce([arm["sd"] for arm in arms])) / 10
-        rows.append([_label(arms[0]), *(_summary(arm, error) for arm in arms[: len(shown)]), *gaps])
+        rows.append(
+            [_label(result, arms[0]), *(_summary(arm, error) for arm in arms[: len(shown)]), *gaps]
+        )
     largest = "the largest of any arm's" if n > 2 else f"that of {arm_name(result, 1)}"
     notes = [
         "Cells are mean (standard deviation) or count (share), among the rows that have a value. "
@@ -209,14 +240,18 @@ def baseline_table(result: Result, most_arms: int | None = None) -> TextTable:
         "std. diff. before",
         "std. diff. after",
     ]
-    return TextTable(f"Baseline covariates by {design.treatment}", header, rows, frame, notes=notes)
+    return TextTable(
+        f"Baseline covariates by {labels.treatment(result)}", header, rows, frame, notes=notes
+    )
 
 
-def _label(line: dict[Any, Any]) -> str:
+def _label(result: Result, line: dict[Any, Any]) -> str:
     name, level, kind = line["covariate"], line["level"], line["kind"]
     if kind in ("missing", "many levels"):
-        return f"{name}: {level or 'missing'}"
-    return name if level is None else f"{name} = {level}"
+        return f"{labels.label(result, name)}: {level or 'missing'}"
+    return (
+        labels.with_unit(result, name) if level is None else labels.condition(result, name, level)
+    )
 
 
 def _summary(line: dict[Any, Any], error: float) -> str:

@@ -4,38 +4,47 @@ import math
 
 import numpy as np
 
+from rcl_torch.report import labels
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import Measured, in_percent, in_units, measured
-from rcl_torch.report.wording import arm_name, capital, interval_name
+from rcl_torch.report.wording import capital, interval_name
+
+_YES = ("none", "true", "yes")  # None stands for the 1 of an outcome of 0 and 1
 
 
 def title(result: Result) -> str:
     """The heading of a report."""
-    design, estimand = result.design, result.estimand
-    plain = f"Effect of {design.treatment} on {design.outcome}"
-    return plain if estimand.name == "ate" and not estimand.trim else f"{plain}: {estimand.effect}"
+    estimand = result.estimand
+    plain = f"Effect of {labels.treatment(result)} on {labels.outcome(result)}"
+    usual = estimand.name == "ate" and not estimand.trim
+    return result.design.title or (plain if usual else f"{plain}: {estimand.effect}")
 
 
 def quantity(result: Result) -> str:
     """What the effects are differences in."""
+    return f"the {probability(result)}" if result.design.sample.binary else labels.outcome(result)
+
+
+def probability(result: Result) -> str:
+    """The probability of the event. The label of an outcome of no and yes names that event."""
     design = result.design
-    if not design.sample.binary:
-        return design.outcome
-    return f"the probability that {event(result)}"
+    if labels.outcome(result) != design.outcome and str(design.event).lower() in _YES:
+        return f"probability of {labels.outcome(result)}"
+    return f"probability that {event(result)}"
 
 
 def event(result: Result) -> str:
     """What counts as an event in a yes/no outcome."""
     design = result.design
-    return f"{design.outcome} is {1 if design.event is None else design.event}"
+    value = labels.value_label(result, design.outcome, 1 if design.event is None else design.event)
+    return f"{labels.outcome(result)} is {value}"
 
 
 def effect_name(result: Result) -> str:
     """The heading of the effects, with their unit."""
     effect = result.estimand.effect
-    unit = ", in percentage points" if result.design.sample.binary else ""
     link = " on" if effect.endswith("effect") else ": the change in"
-    return f"{capital(effect)}{link} {quantity(result)}{unit}"
+    return f"{capital(effect)}{link} {quantity(result)}{labels.in_effect_unit(result)}"
 
 
 def own_populations(result: Result) -> bool:
@@ -45,20 +54,24 @@ def own_populations(result: Result) -> bool:
 
 def population(result: Result) -> str:
     """The rows that the effects are averaged over."""
-    design, estimand = result.design, result.estimand
+    estimand = result.estimand
     treated = "each arm's own rows"
     if not own_populations(result):
-        treated = f"the rows with {design.treatment} = {design.arms[1]}"
+        treated = f"the rows with {_arm_is(result, 1)}"
     whom = {
         "ate": "all rows",
         "att": treated,
-        "atc": f"the rows with {design.treatment} = {design.arms[0]}",
+        "atc": f"the rows with {_arm_is(result, 0)}",
         "overlap": "the rows weighted by how likely they were to get any of the arms",
     }.get(estimand.name, f"the rows of the {estimand.effect}")
     if not estimand.trim:
         return whom
     where = f"where every propensity reaches {estimand.trim:g}"
     return f"the rows {where}" if estimand.name == "ate" else f"{whom}, {where}"
+
+
+def _arm_is(result: Result, arm: int) -> str:
+    return labels.condition(result, result.design.treatment, result.design.arms[arm])
 
 
 def arm_means(result: Result) -> list[tuple[Measured, Measured]]:
@@ -81,8 +94,8 @@ def lifts(result: Result) -> list[Measured]:
 
 def finding(result: Result) -> str:
     """The result in a sentence or two, which claim no effect where there is an alarm."""
-    design, effects = result.design, measured(in_units(result, result.effects))
-    subject = f"the average effect of {design.treatment} on {design.outcome}"
+    effects = [effect.coarse() for effect in measured(in_units(result, result.effects))]
+    subject = f"the average effect of {labels.treatment(result)} on {labels.outcome(result)}"
     among = "" if (whom := population(result)) == "all rows" else f"among {whom}, "
     if not result.diagnostics.identified:
         return capital(
@@ -94,54 +107,66 @@ def finding(result: Result) -> str:
         return capital(f"{among}this study gives no dependable estimate of {subject}.")
     if len(effects) > 1:
         return capital(among + _many_effects(result, effects))
-    return f"{capital(among + _one_effect(result, effects[0]))} {_both_means(result)}"
+    return f"{capital(among + _one_effect(result, effects[0]))} {_both_means(result, effects[0])}"
 
 
-def _points(result: Result) -> str:
-    return " percentage points" if result.design.sample.binary else ""
+def _with_unit(result: Result, effect: Measured) -> str:
+    return f"{effect} {labels.effect_unit(result)}".rstrip()
+
+
+def _action(result: Result) -> str:
+    """What is done to the treated, as the subject of a sentence."""
+    if labels.names_an_action(result):
+        return labels.treatment(result)
+    control, arm = (labels.arm(result, value) for value in result.design.arms)
+    return f"setting {labels.treatment(result)} to {arm} rather than {control}"
 
 
 def _one_effect(result: Result, effect: Measured) -> str:
-    (control, arm), name = result.design.arms, interval_name(result)
-    if effect.low > 0 or effect.high < 0:
+    name = interval_name(result)
+    if effect.excludes_zero:
         verb, effect = ("raises", effect) if effect.low > 0 else ("lowers", -effect)
         doubt = f" ({name} {effect.interval})"
     elif effect.has_interval:
         verb, doubt = "changes", f", but the {name}, {effect.interval}, includes zero"
     else:
         verb, doubt = "changes", "; this estimator gives no valid interval"
-    return (
-        f"setting {result.design.treatment} to {arm} rather than {control} {verb} "
-        f"{quantity(result)} by an estimated {effect}{_points(result)} on average{doubt}."
-    )
+    size = _with_unit(result, effect)
+    return f"{_action(result)} {verb} {quantity(result)} by {size} on average{doubt}."
 
 
-def _both_means(result: Result) -> str:
-    ((treated, untreated),) = arm_means(result)
-    control, arm = arm_name(result, 0), arm_name(result, 1)
-    what = "probability" if result.design.sample.binary else "mean"
-    text = f"The {what} would be {treated} under {arm} and {untreated} under {control}"
+def _both_means(result: Result, effect: Measured) -> str:
+    """To the same place as their difference, or the three would not seem to add up."""
+    (means,), binary = arm_means(result), result.design.sample.binary
+    unit = "" if binary else labels.effect_unit(result)
+    treated, untreated = (f"{effect.write(m.value)}{m.unit} {unit}".rstrip() for m in means)
+    text = f"The {'probability' if binary else 'mean'} would be {treated} "
+    if labels.names_an_action(result):
+        text += f"with it and {untreated} without"
+    else:
+        control, arm = labels.arm_name(result, 0), labels.arm_name(result, 1)
+        text += f"under {arm} and {untreated} under {control}"
     for lift in lifts(result):
         text += f", a relative change of {'+' * (lift.value > 0)}{lift}"
         text += f" ({interval_name(result)} {lift.interval})" * lift.has_interval
-    if result.design.sample.binary and not all(0 <= m.value <= 100 for m in (treated, untreated)):
+    if binary and not all(0 <= mean.value <= 100 for mean in means):
         text += "; adjustment can carry an estimate outside 0% to 100%"
     return text + "."
 
 
 def _many_effects(result: Result, effects: list[Measured]) -> str:
-    design, estimates = result.design, np.array([effect.value for effect in effects])
+    estimates = np.array([effect.value for effect in effects])
     least, most = (
-        f"{effects[i]}{_points(result)} ({design.treatment} = {design.arms[i + 1]})"
+        f"{_with_unit(result, effects[i])} ({_arm_is(result, int(i) + 1)})"
         for i in (estimates.argmin(), estimates.argmax())
     )
-    clear = sum(effect.low > 0 or effect.high < 0 for effect in effects)
+    clear = sum(effect.excludes_zero for effect in effects)
     doubt = (
         f"the {interval_name(result)} excludes zero for {clear} of the {len(effects)} arms"
         if any(effect.has_interval for effect in effects)
         else "this estimator gives no valid intervals"
     )
     return (
-        f"against {design.treatment} = {design.arms[0]}, the estimated average effects on "
-        f"{quantity(result)} range from {least} to {most}; {doubt}."
+        f"against {_arm_is(result, 0)}, the estimated average effects on {quantity(result)} range "
+        f"from {least} to {most}; {doubt}."
     )

@@ -5,45 +5,17 @@ import re
 import numpy as np
 
 from rcl_torch.estimators.spec import uses_outcome_model
-from rcl_torch.report import headline, prose
+from rcl_torch.report import headline, labels, prose
 from rcl_torch.report.baseline import trimmed_rows
+from rcl_torch.report.references import references
 from rcl_torch.report.result import Result
+from rcl_torch.report.sections.catalog import sections
 from rcl_torch.report.sensitivity import robustness_sentence
+from rcl_torch.report.tables import arm_labels
 from rcl_torch.report.wording import describe, joined
 from rcl_torch.text import counted, listed
 
 MOST_NAMES = 40
-REFERENCES = {
-    "Chernozhukov et al., 2018": (
-        "Chernozhukov V, Chetverikov D, Demirer M, Duflo E, Hansen C, Newey W, Robins J (2018). "
-        "Double/debiased machine learning for treatment and structural parameters. The "
-        "Econometrics Journal 21(1), C1–C68."
-    ),
-    "Chernozhukov et al., 2022": (
-        "Chernozhukov V, Cinelli C, Newey W, Sharma A, Syrgkanis V (2022). Long story short: "
-        "omitted variable bias in causal machine learning. NBER Working Paper 30302."
-    ),
-    "Crump et al., 2009": (
-        "Crump RK, Hotz VJ, Imbens GW, Mitnik OA (2009). Dealing with limited overlap in "
-        "estimation of average treatment effects. Biometrika 96(1), 187–199."
-    ),
-    "Huang et al.": (
-        "Huang Y, Leung CH, Wu Q, Yan X. Robust orthogonal machine learning of treatment effects."
-    ),
-    "Li and Li, 2019": (
-        "Li F, Li F (2019). Propensity score weighting for causal inference with multiple "
-        "treatments. The Annals of Applied Statistics 13(4), 2389–2415."
-    ),
-    "Robins et al., 1994": (
-        "Robins JM, Rotnitzky A, Zhao LP (1994). Estimation of regression coefficients when some "
-        "regressors are not always observed. Journal of the American Statistical Association "
-        "89(427), 846–866."
-    ),
-    "Shi et al., 2019": (
-        "Shi C, Blei DM, Veitch V (2019). Adapting neural networks for the estimation of "
-        "treatment effects. Advances in Neural Information Processing Systems 32."
-    ),
-}
 
 _DRAGONNET = "a Dragonnet neural network (Shi et al., 2019)"
 _NETWORKS = {
@@ -75,13 +47,9 @@ _SHORT = {
 
 def paragraph(result: Result) -> str:
     """How the study was done, in the past tense, to be pasted into a paper."""
-    parts = _question, _rows, _covariates, _models, _estimator, _missing, _intervals, _closing
-    return " ".join(filter(None, (part(result) for part in parts)))
-
-
-def references(text: str) -> list[str]:
-    """The works that a paragraph cites."""
-    return [work for citation, work in REFERENCES.items() if f"({citation})" in text]
+    parts = _question, _rows, _covariates, _models, _estimator, _missing, _intervals
+    further = [section.methods for section in sections(result).values()]
+    return " ".join(filter(None, [*(part(result) for part in parts), *further, _closing(result)]))
 
 
 def methods_text(result: Result) -> str:
@@ -92,12 +60,13 @@ def methods_text(result: Result) -> str:
 
 def _question(result: Result) -> str:
     design, estimand = result.design, result.estimand
-    control, *arms = map(str, design.arms)
+    control, *arms = arm_labels(result, design.arms)
     compared = joined(arms) if len(arms) <= prose.MOST_ARMS else f"each of {len(arms)} arms"
     source = " (Li and Li, 2019)" * (estimand.name == "overlap")
     return (
-        f"We estimated the effect of {design.treatment} ({compared} against {control}) on "
-        f"{headline.quantity(result)}, averaged over {headline.population(result)}{source}."
+        f"We estimated the effect of {labels.treatment(result)} ({compared} against {control}) on "
+        f"{headline.quantity(result)}{labels.in_effect_unit(result)}, averaged over "
+        f"{headline.population(result)}{source}."
     )
 
 
@@ -115,7 +84,8 @@ def _rows(result: Result) -> str:
 
 
 def _covariates(result: Result) -> str:
-    design, names = result.design, result.design.encoder.covariates
+    design = result.design
+    names = [labels.label(result, name) for name in design.encoder.covariates]
     if result.estimator == "unadjusted":
         return ""
     held = [f"the inputs ({inputs})"] if (inputs := result.settings.get("inputs")) else []
@@ -229,8 +199,8 @@ def _estimator(result: Result) -> str:
     }
     first = (
         f"Effects were estimated by Robust Causal Learning, RCL, of order {order[0]} (Huang et "
-        "al.), which corrects the predicted outcomes by weighted residuals without dividing by "
-        "the propensity."
+        "al., 2021), which corrects the predicted outcomes by weighted residuals without dividing "
+        "by the propensity."
     )
     return " ".join([first, *(words for flag, words in additions.items() if flag in name)])
 
@@ -274,7 +244,7 @@ def _intervals(result: Result) -> str:
         how = (
             "is the risk ratio less one"
             if result.design.sample.binary
-            else "has Fieller's interval"
+            else "has Fieller's interval (Fieller, 1954)"
         )
         text += f" The relative change {how}."
     return text

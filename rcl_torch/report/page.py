@@ -10,25 +10,26 @@ from markupsafe import Markup
 
 from rcl_torch.report import baseline, headline, methods, prose, tables
 from rcl_torch.report.glossary import glossary
+from rcl_torch.report.references import references
 from rcl_torch.report.result import Result
+from rcl_torch.report.sections.catalog import sections
 from rcl_torch.report.sensitivity import robustness_sentence
 from rcl_torch.report.wording import describe, is_pooled_rcl, visible
 from rcl_torch.text import plain
 
 MOST_BASELINE_ROWS = 200
 MOST_BASELINE_ARMS = 6
+MOST_SECTION_ROWS = 2000
 
 
 def render_page(result: Result) -> str:
     """report.html: one file, with no scripts and nothing to fetch."""
-    from rcl_torch.report import panels  # a notebook's summary needs no matplotlib
-    from rcl_torch.report.plots import panel_svg
+    from rcl_torch.report import plots  # a notebook's summary needs no matplotlib
 
     charts = {}
-    for make in (panels.effects, panels.overlap, panels.balance, panels.training):
-        chart = make(result)
-        images = [(p.title, base64.b64encode(panel_svg(p)).decode()) for p in chart.panels]
-        charts[make.__name__] = {"images": images, "note": chart.note}
+    for name, chart in plots.charts(result).items():
+        images = [(p.title, base64.b64encode(plots.panel_svg(p)).decode()) for p in chart.panels]
+        charts[name] = {"images": images, "note": chart.note}
     paragraph = methods.paragraph(result)
     return _render(
         "page.html",
@@ -43,7 +44,7 @@ def render_page(result: Result) -> str:
         outcomes=baseline.outcomes_table(result),
         glossary=glossary(result),
         methods=paragraph,
-        references=methods.references(paragraph),
+        references=references(paragraph),
         date=result.date,
         weighted=result.diagnostics.balance["after"].notna().any(),
         pooled=is_pooled_rcl(result.estimator),
@@ -81,7 +82,8 @@ def _render(template: str, result: Result, **values: Any) -> str:
             warnings=prose.lesser_warnings(result),
             effects=tables.effects_table(result),
             lifts=tables.lift_table(result),
-            extras=list(tables.extra_tables(result).values()),
+            most_rows=MOST_SECTION_ROWS,
+            sections=sections(result),
             baseline=baseline.baseline_table(result, MOST_BASELINE_ARMS).head(MOST_BASELINE_ROWS),
             blend=tables.parts_table(result),
             **values,

@@ -1,24 +1,25 @@
 """The charts, each as panels that draw on one Axes.
 
 `plots` sets a chart's panels in a grid. The page draws each alone, so that they stack on a phone.
+Describing a chart does not load matplotlib; only drawing it does.
 """
 
-import math
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.font_manager import fontManager
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from rcl_torch.report import labels
 from rcl_torch.report.result import Result
-from rcl_torch.report.rounding import Measured, in_units
-from rcl_torch.report.tables import shortlist
-from rcl_torch.report.wording import arm_name, interval_name, short_name, visible
+from rcl_torch.report.wording import visible
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BLUE, ORANGE, GREY, GREEN = "#1f5fa8", "#d97a1e", "#69727d", "#17805a"
 MOST_PANELS = 8
@@ -53,6 +54,8 @@ class Chart:
 @cache
 def lettering() -> dict[str, Any]:
     """Text properties for the user's words: no formulas, and fonts for other scripts."""
+    from matplotlib.font_manager import fontManager
+
     installed = {font.name for font in fontManager.ttflist}
     family = ["DejaVu Sans", *(name for name in WIDE_FONTS if name in installed), "sans-serif"]
     return {"parse_math": False, "usetex": False, "fontfamily": family}
@@ -71,29 +74,33 @@ def shorten(text: object, width: int) -> str:
 
 
 def _arm_name(result: Result, arm: int, width: int) -> str:
-    return shorten(arm_name(result, arm), width)
+    return shorten(labels.arm_name(result, arm), width)
 
 
-def _versus(result: Result, arm: int) -> str:
-    return f"{_arm_name(result, arm, 20)} vs {shorten(result.design.arms[0], 20)}"
+def versus(result: Result, arm: int, control: int = 0) -> str:
+    """The title of a panel about two arms, given by their positions."""
+    other = shorten(labels.arm(result, result.design.arms[control]), 20)
+    return f"{_arm_name(result, arm, max(20, 36 - len(other)))} vs {other}"
 
 
-def _round_ticks(most: int) -> MaxNLocator:
-    return MaxNLocator(most, steps=[1, 2, 5, 10])
+def round_ticks(axes: Axes, axis: Any, most: int) -> None:
+    """At most so many ticks on the axis "x" or "y", at round numbers."""
+    axes.locator_params(axis, nbins=most, steps=[1, 2, 5, 10])
 
 
-def _name_rows(axes: Axes, names: list[str]) -> None:
-    axes.set_yticks(range(len(names)), [shorten(name, 24) for name in names], **lettering())
+def name_rows(axes: Axes, names: list[str]) -> None:
+    """Label the rows, from the top down."""
+    axes.set_yticks(range(len(names)), [shorten(name, 27) for name in names], **lettering())
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0, pad=6)
     axes.spines["left"].set_visible(False)
 
 
-def _legend(axes: Axes) -> None:
+def legend(axes: Axes) -> None:
     """A name may come behind a space, as matplotlib hides one that starts with _."""
     place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 0.99), "borderpad": 0}
-    legend = axes.legend(fontsize=8, frameon=False, ncols=2, **place)
-    for text in legend.get_texts():
+    drawn = axes.legend(fontsize=8, frameon=False, ncols=2, **place)
+    for text in drawn.get_texts():
         text.set(text=text.get_text().removeprefix(" "), **lettering())
 
 
@@ -102,95 +109,6 @@ def worst_arm(badness: np.ndarray, what: str) -> tuple[list[int], str]:
     chosen = sorted(np.argsort(-np.nan_to_num(badness), kind="stable")[:MOST_PANELS].tolist())
     note = f"Shown: the {len(chosen)} of {len(badness)} arms with {what}."
     return chosen, note if len(chosen) < len(badness) else ""
-
-
-def effects(result: Result) -> Chart:
-    """A forest plot of the shortlist for each effect, after one of all effects if many."""
-    compared = {name: in_units(result, other) for name, other in shortlist(result).items()}
-    table, names = in_units(result, result.effects), list(compared)
-    unit = " (% points)" * result.design.sample.binary
-    draw = partial(_forest, label=f"effect{unit} and {interval_name(result)}")
-    truth = table["true_effect"].to_numpy(float) if "true_effect" in table else None
-    columns = ["estimate", "ci_low", "ci_high"]
-    values = np.array([other[columns].to_numpy(float) for other in compared.values()])
-    panels = []
-    if len(table) > 2:
-        overview = partial(
-            draw,
-            names=[str(arm) for arm in table["treatment"]],
-            values=table[columns].to_numpy(float),
-            colours=[BLUE] * len(table),
-            truth=truth,
-        )
-        title = f"{short_name(result.estimator)}: each arm vs {shorten(result.design.arms[0], 16)}"
-        panels.append(Panel(title, overview, 1.0 + 0.21 * max(len(table), len(names))))
-    shown, note = worst_arm(np.abs(table["estimate"].to_numpy(float)), "the largest effects")
-    colours = [{"unadjusted": ORANGE, result.estimator: BLUE}.get(name, GREY) for name in names]
-    for i in shown:
-        forest = partial(
-            draw,
-            names=[short_name(name) for name in names],
-            values=values[:, i],
-            colours=colours,
-            truth=None if truth is None else truth[i],
-        )
-        panels.append(Panel(_versus(result, i + 1), forest, 1.0 + 0.21 * len(names)))
-    return Chart(panels, note)
-
-
-def _forest_limits(values: np.ndarray, anchors: np.ndarray) -> tuple[float, float]:
-    """A range around the `anchors` that one wild baseline cannot stretch until the rest is flat."""
-    values, anchors = values[np.isfinite(values)], anchors[np.isfinite(anchors)]
-    if anchors.size == 0:
-        anchors = values if values.size else np.zeros(1)
-    reach = 3 * np.ptp(anchors) or np.inf
-    near = np.concatenate([values, anchors, [0.0]])
-    near = near[(near >= anchors.min() - reach) & (near <= anchors.max() + reach)]
-    margin = 0.06 * max(np.ptp(near), 1e-6 * np.abs(near).max()) or 1.0
-    return near.min() - margin, near.max() + margin
-
-
-def _forest(
-    axes: Axes,
-    names: list[str],
-    values: np.ndarray,
-    colours: list[str],
-    truth: np.ndarray | None,
-    label: str,
-) -> None:
-    anchors = values[[colour != GREY for colour in colours]].ravel()
-    left, right = _forest_limits(values, anchors if truth is None else np.append(anchors, truth))
-    axes.set_xlim(left, right)
-    axes.axvline(0, color="#b5bbc2", linewidth=0.8, zorder=0)
-    for y, ((estimate, low, high), colour) in enumerate(zip(values, colours, strict=True)):
-        words: dict[str, Any] = {"fontsize": 8, "color": colour, "va": "center", "ha": "center"}
-        if not left <= estimate <= right:
-            off = str(Measured(estimate, low, high)) + " (off the scale)" * math.isfinite(estimate)
-            axes.text((left + right) / 2, y, off, style="italic", **words)
-            continue
-        bounded = low <= high
-        if bounded:
-            ends = [max(low, left), min(high, right)]
-            axes.plot(ends, [y, y], color=colour, linewidth=2.2 if colour == BLUE else 1.3)
-            for end, edge, arrow in [(low < left, left, "<"), (high > right, right, ">")]:
-                if end:
-                    axes.plot(edge, y, arrow, color=colour, markersize=4, clip_on=False)
-        axes.plot(estimate, y, "o", color=colour, mfc=colour if bounded else "white", ms=5)
-    if truth is not None:
-        if np.ndim(truth):
-            axes.plot(truth, range(len(names)), "|", color=GREEN, markersize=11, mew=1.5)
-        else:
-            axes.axvline(float(truth), color=GREEN, linewidth=1.2, linestyle="--", zorder=1)
-        label += "; truth in green"
-    _name_rows(axes, names)
-    for text, colour in zip(axes.get_yticklabels(), colours, strict=True):
-        text.set_color(colour if colour == BLUE else text.get_color())
-    axes.xaxis.set_major_locator(_round_ticks(5))
-    if 1e3 <= max(-left, right) < 1e6 and right - left > 20:
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
-    else:
-        axes.ticklabel_format(axis="x", scilimits=(-3, 6), useOffset=False)
-    axes.set_xlabel(label, **lettering())
 
 
 def overlap(result: Result) -> Chart:
@@ -218,10 +136,10 @@ def _mirror(axes: Axes, result: Result, arm: int) -> None:
         axes.stairs(heights, edges, fill=True, color=colour, alpha=0.85, label=f" {name}")
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set_xlim(0, top)
-    axes.yaxis.set_major_locator(_round_ticks(6))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):g}"))
+    round_ticks(axes, "y", 6)
+    axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
     axes.set(xlabel="out-of-fold propensity", ylabel="% of the group")
-    _legend(axes)
+    legend(axes)
 
 
 def balance(result: Result) -> Chart:
@@ -236,14 +154,16 @@ def balance(result: Result) -> Chart:
     panels = []
     for i in shown:
         order = np.argsort(-largest[i], kind="stable")[:MOST_COVARIATES]
-        draw = partial(_love, names=list(names[order]), sizes=sizes[i, order], top=largest.max())
-        panels.append(Panel(_versus(result, i + 1), draw, 1.3 + 0.19 * len(order)))
+        words = [labels.feature_label(result, name) for name in names[order]]
+        draw = partial(love, names=words, sizes=sizes[i, order], top=largest.max())
+        panels.append(Panel(versus(result, i + 1), draw, 1.3 + 0.19 * len(order)))
     if len(names) > MOST_COVARIATES:
         note += f" Shown: the {MOST_COVARIATES} least balanced of {len(names):,} encoded columns."
     return Chart(panels, note.strip())
 
 
-def _love(axes: Axes, names: list[str], sizes: np.ndarray, top: float) -> None:
+def love(axes: Axes, names: list[str], sizes: np.ndarray, top: float) -> None:
+    """A Love plot of absolute standardised differences, (rows, 2): before and after weighting."""
     (before, after), y = sizes.T, np.arange(len(names))
     axes.axvspan(0, 0.1, color=GREEN, alpha=0.1, linewidth=0)
     axes.plot(before, y, "o", color=ORANGE, mfc="white", ms=5, label="before", clip_on=False)
@@ -251,10 +171,10 @@ def _love(axes: Axes, names: list[str], sizes: np.ndarray, top: float) -> None:
         axes.hlines(y, before, after, color="#b5bbc2", linewidth=0.8, zorder=1)
         axes.plot(after, y, "o", color=BLUE, ms=5, label="after weighting", clip_on=False)
     axes.set_xlim(0, 1.06 * max(top, 0.25))
-    axes.xaxis.set_major_locator(_round_ticks(6))
+    round_ticks(axes, "x", 6)
     axes.set_xlabel("difference, in standard deviations")
-    _name_rows(axes, names)
-    _legend(axes)
+    name_rows(axes, names)
+    legend(axes)
 
 
 def training(result: Result) -> Chart:
@@ -276,5 +196,5 @@ def _curves(axes: Axes, history: pd.DataFrame, column: str) -> None:
     for _, member in history.groupby("member"):
         marker = "o" if len(member) == 1 else ""
         axes.plot(member["step"], member[column], color=BLUE, alpha=0.6, lw=1.1, marker=marker)
-    axes.xaxis.set_major_locator(_round_ticks(6))
+    round_ticks(axes, "x", 6)
     axes.set_xlabel("step; one line for each fold")

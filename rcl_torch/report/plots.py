@@ -3,16 +3,20 @@
 import io
 import math
 import warnings
+from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rcl_torch.report import panels
+from rcl_torch.errors import InputError
+from rcl_torch.report import forest, panels
 from rcl_torch.report.panels import Chart, Panel, lettering
 from rcl_torch.report.result import Result
+from rcl_torch.report.sections.catalog import sections
 from rcl_torch.report.sensitivity import contours
+from rcl_torch.text import listed
 
 PANEL_WIDTH = 4.3
 
@@ -26,7 +30,7 @@ class _NotebookFigure(Figure):
 
 def plot_effects(result: Result) -> Figure:
     """A forest plot of the compared estimators. A hollow point has no valid interval."""
-    return _grid(panels.effects(result))
+    return _grid(forest.effects(result))
 
 
 def plot_overlap(result: Result) -> Figure:
@@ -47,6 +51,29 @@ def plot_training(result: Result) -> Figure:
 def plot_sensitivity(result: Result, table: pd.DataFrame) -> Figure:
     """Contours of the bounds in `table`, which `study.sensitivity` gave."""
     return _grid(contours(result, table))
+
+
+def plot(result: Result, name: str) -> Figure:
+    """The chart of that name among `charts`."""
+    found = charts(result)
+    if name not in found:
+        raise InputError(
+            f"This study's report has no chart {name!r}. Choose from {listed(map(repr, found))}."
+        )
+    return _grid(found[name])
+
+
+def charts(result: Result) -> dict[str, Chart]:
+    """Every chart of a report, by name."""
+    usual = forest.effects, panels.overlap, panels.balance, panels.training
+    further = {name: part.chart for name, part in sections(result).items() if part.chart}
+    return {make.__name__: make(result) for make in usual} | further
+
+
+def write_png(chart: Chart, path: Path) -> None:
+    """One chart as a file, in a fixed style."""
+    with matplotlib.style.context("default"):
+        path.write_bytes(_render(_grid(chart), "png", dpi=200))
 
 
 def panel_svg(panel: Panel) -> bytes:
@@ -76,7 +103,7 @@ def _grid(chart: Chart, least_width: float = 5.5) -> Figure:
         pad = 18 if axes.get_legend() else 6
         axes.set_title(panel.title, loc="right", pad=pad, size=9.5, weight="bold", **lettering())
     if chart.note:
-        figure.supxlabel(chart.note, fontsize=8.5)
+        figure.supxlabel(chart.note, fontsize=8.5, **lettering())
     return figure
 
 

@@ -1,10 +1,13 @@
 """What went into a result, and on which assumptions it is an effect."""
 
+import math
+
 from rcl_torch.estimators.spec import has_interval, uses_outcome_model
+from rcl_torch.report import labels
 from rcl_torch.report.baseline import outcomes_by_arm, trimmed_rows
 from rcl_torch.report.headline import population
 from rcl_torch.report.result import Result
-from rcl_torch.report.tables import parts_table
+from rcl_torch.report.tables import arm_labels, parts_table
 from rcl_torch.report.wording import is_pooled_rcl, joined
 from rcl_torch.text import counted, listed, percent
 
@@ -27,14 +30,16 @@ def compared_within(result: Result) -> str:
     name = result.estimator
     if not (uses_outcome_model(name) and has_interval(name)) or "published" in name:
         return ""
-    levels = [f"the levels of {covariate}" for covariate in result.design.grouped]
+    levels = [
+        f"the levels of {labels.label(result, covariate)}" for covariate in result.design.grouped
+    ]
     return joined(["clusters"] * result.within_clusters + levels)
 
 
 def missing_shares(result: Result) -> str:
     """The share of each arm that has no outcome. Empty if every row has one."""
     arms = outcomes_by_arm(result)
-    shares = zip(arms["arm"], arms["missing"] / arms["rows"], strict=True)
+    shares = zip(arm_labels(result, arms["arm"]), arms["missing"] / arms["rows"], strict=True)
     words = [f"{percent(share)} of arm {arm}" for arm, share in shares]
     return listed(words, MOST_ARMS) if arms["missing"].any() else ""
 
@@ -44,10 +49,21 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
     design, arms = result.design, outcomes_by_arm(result)
     reasons = [f"{count:,} ({why})" for why, count in design.rows_left_out.items() if count]
     columns = [f"{name} ({why})" for name, why in design.columns_left_out.items()]
-    covariates, codings = design.encoder.covariates, design.encoder.codings
-    seen = zip(arms["arm"], arms.get("events", []), arms["rows"] - arms["missing"], strict=False)
+    covariates = [labels.with_name(result, name) for name in design.encoder.covariates]
+    codings, roles = (
+        design.encoder.codings,
+        {"Treatment": design.treatment, "Outcome": design.outcome},
+    )
+    named = design.title or design.labels  # otherwise the title holds both columns' names
+    seen = zip(
+        arm_labels(result, arms["arm"]),
+        arms.get("events", []),
+        arms["rows"] - arms["missing"],
+        strict=False,
+    )
     missing, within = missing_shares(result), compared_within(result)
     entries = {
+        **{role: labels.with_name(result, name) for role, name in roles.items() if named},
         "Rows used": _rows(result),
         "Rows left out": listed(reasons),
         "Events": listed((f"{k:,} of {rows:,} in arm {arm}" for arm, k, rows in seen), MOST_ARMS),
@@ -59,6 +75,7 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
         "Columns left out": listed(columns, most),
         "Arms compared": within and f"within {within}",
         "Model": _model(result),
+        "Score": _score(result),
     }
     return {name: text for name, text in entries.items() if text}
 
@@ -91,6 +108,12 @@ def _rows(result: Result) -> str:
     return rows
 
 
+def _score(result: Result) -> str:
+    if result.score is None or not math.isfinite(result.score):
+        return ""
+    return f"{result.score:.4f} (the out-of-fold loss; lower is better)"
+
+
 def _model(result: Result) -> str:
     folds, settings = int(result.fold.max()) + 1, result.settings
     if folds == 0:
@@ -115,10 +138,10 @@ def adjusted_for(result: Result) -> str:
 def assumptions(result: Result) -> dict[str, str]:
     """What must hold for the estimate to be an effect, and how far the study could check it."""
     design, missing = result.design, missing_shares(result)
-    treatment, outcome = design.treatment, design.outcome
+    treatment, outcome = labels.treatment(result), labels.outcome(result)
     units = "rows" if design.sample.clusters is None else "clusters"
     checked = "checked below" if result.diagnostics.identified else "checked below, and it fails"
-    other = design.arms[0] if result.estimand.name == "att" else "any arm"
+    other = labels.arm_name(result, 0) if result.estimand.name == "att" else "any arm"
     entries = {
         "No hidden confounding": (
             f"We assume that {adjusted_for(result)} hold everything that affects both {treatment} "

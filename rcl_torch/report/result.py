@@ -42,7 +42,8 @@ class Result:
         comparison: Such a table for each estimator, the chosen one and "unadjusted" included.
         undefined: Why an estimator of `comparison` has no value.
         extras: Further tables like `effects` that the run asked for: "pairs", "subgroups" (with
-            subgroup and rows in front), "risk_ratios" and "odds_ratios" (std_error is the log's).
+            subgroup and rows in front), "risk_ratios" and "odds_ratios" (std_error is the log's),
+            and the others that `report.sections.catalog` lists.
         alarms: Reasons not to act on the estimate.
         warnings: The alarms, then every lesser warning.
         findings: Those same warnings, each with a stable code and its severity.
@@ -62,6 +63,7 @@ class Result:
             robustness_value_ci for its interval. Empty in a study saved before it existed.
         score: The models' out-of-fold loss; lower is better. None in older saved studies.
         by_repeat: Under `repeats`, each repeat's own (outcome_pred, propensity). Otherwise empty.
+        companions: The out-of-fold predictions of the denominator and the placebos, by column.
         examples: Raw content of text and image columns that the report shows: "words" and "images".
             A saved study holds none of it unless asked to.
     """
@@ -94,7 +96,13 @@ class Result:
     robustness: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
     score: float | None = field(default=None, kw_only=True)
     by_repeat: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list, kw_only=True)
+    companions: dict[str, dict[str, np.ndarray]] = field(default_factory=dict, kw_only=True)
     examples: dict[str, pd.DataFrame] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """The effect under other choices, which only a `Study` can work out."""
+        return pd.DataFrame()
 
     @property
     def estimand(self) -> Estimand:

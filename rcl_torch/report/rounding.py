@@ -8,7 +8,10 @@ import pandas as pd
 from rcl_torch.report.result import Result
 
 UNDEFINED = "undefined"
-_IN_OUTCOME_UNITS = ["estimate", "std_error", "ci_low", "ci_high", "true_effect"]
+_IN_OUTCOME_UNITS = [
+    *("estimate", "std_error", "ci_low", "ci_high", "true_effect"),
+    *("bound_low", "bound_high", "estimate_without", "bias_scale"),
+]
 
 
 def in_units(result: Result, table: pd.DataFrame) -> pd.DataFrame:
@@ -79,6 +82,24 @@ class Measured:
     def has_interval(self) -> bool:
         """An interval may be lopsided or endless, and still be one."""
         return self.low <= self.high
+
+    @property
+    def excludes_zero(self) -> bool:
+        """False where there is no interval."""
+        return self.low > 0 or self.high < 0
+
+    def coarse(self) -> "Measured":
+        """For a sentence: to the second digit of the interval's width, if no end becomes 0 by it.
+
+        >>> effect = Measured(3.512, 2.571, 4.453, 0.48).coarse()
+        >>> str(effect), effect.interval, Measured(0.96, 0.02, 1.9, 0.48).coarse().interval
+        ('3.5', '2.6 to 4.5', '0.02 to 1.90')
+        """
+        width = self.high - self.low
+        if not 0 < width < math.inf:
+            return self
+        place = 10.0 ** (math.floor(math.log10(width)) - 1)
+        return self if min(abs(self.low), abs(self.high)) < place else replace(self, error=width)
 
     @property
     def interval(self) -> str:

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from rcl_torch.report import labels
+from rcl_torch.report.panels import BLUE, GREY, MOST_PANELS, ORANGE, Chart, Panel, shorten, versus
 from rcl_torch.report.result import Result
+from rcl_torch.report.rounding import in_units
 from rcl_torch.text import counted, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from rcl_torch.report.panels import Chart
 
 
 def robustness_sentence(result: Result) -> str | None:
@@ -28,6 +29,7 @@ def robustness_sentence(result: Result) -> str | None:
     clear = table[table["robustness_value_ci"] > 0]
     row = (table if clear.empty else clear)["robustness_value"].idxmin()
     arm, control, value, of_interval = (table.at[row, column] for column in table.columns[:4])
+    arm, control = labels.arm(result, arm), labels.arm(result, control)
     subject = "the estimate" if len(table) == 1 else f"the estimate for {arm} vs {control}"
     if len(clear) > 1:
         subject += f", the least robust of the {len(clear)} clear effects,"
@@ -38,29 +40,26 @@ def robustness_sentence(result: Result) -> str | None:
         ending = "; the interval includes zero even without one"
     return (
         f"To bring {subject} to zero, a hidden confounder would have to explain {percent(value)} "
-        f"of the variation that the covariates leave in both {result.design.treatment} and "
-        f"{result.design.outcome}{ending}."
+        f"of the variation that the covariates leave in both {labels.treatment(result)} and "
+        f"{labels.outcome(result)}{ending}."
     )
 
 
 def contours(result: Result, table: pd.DataFrame) -> Chart:
     """A panel for each row of `table`, which `study.sensitivity` gave."""
-    from rcl_torch.report.panels import MOST_PANELS, Chart, Panel, shorten  # loads matplotlib
-
-    rows = list(table.dropna(subset=["estimate", "bias_scale"]).itertuples())
+    rows = list(in_units(result, table).dropna(subset=["estimate", "bias_scale"]).itertuples())
     panels = [
-        Panel(shorten(f"{row.treatment} vs {row.control}", 40), partial(_draw, row=row), 3.6)
+        Panel(versus(result, result.design.arms.index(row.treatment)), partial(_draw, row=row), 3.6)
         for row in rows[:MOST_PANELS]
     ]
-    note = f"Lines: the effect on {shorten(result.design.outcome, 30)}, after the worst such bias."
+    note = f"Lines: the effect on {shorten(labels.outcome(result), 30)}, after the worst such bias."
     if len(panels) < len(table):
         note += f" Not shown: {counted(len(table) - len(panels), 'arm')}."
-    return Chart(panels, note.replace("$", r"\$"))
+    return Chart(panels, note)
 
 
 def _draw(axes: Axes, row: Any) -> None:
     from rcl_torch.checks.sensitivity import strength
-    from rcl_torch.report.panels import BLUE, GREY, ORANGE
 
     value = row.robustness_value
     shares = np.linspace(0, min(1.6 * max(value, row.cf_y, row.cf_d, 0.01), 0.99), 80)

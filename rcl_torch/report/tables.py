@@ -1,30 +1,30 @@
 """A result's estimates and checks as tables of text, for the terminal and the page to lay out."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
 
-from rcl_torch.report import headline
+from rcl_torch.report import headline, labels
 from rcl_torch.report.grid import Column, TextTable
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import in_units, measured, p_value
-from rcl_torch.report.wording import RCL, arm_name, interval_name, short_name
-from rcl_torch.text import counted, listed, percent
+from rcl_torch.report.wording import RCL, capital, interval_name, short_name
+from rcl_torch.text import counted, percent
 
-EXTRAS = {
-    "pairs": "Every pair of arms",
-    "subgroups": "Effects by subgroup",
-    "risk_ratios": "Risk ratios",
-    "odds_ratios": "Odds ratios",
-}
 SHORTLIST = ("unadjusted", "ipw_normalised", "aipw", "rcl_2_1", "rcl_stratified", "rcl_balanced")
 """The estimators that differ enough to be worth comparing. The rest repeat them, or nearly."""
 
 
-def contrasts(table: pd.DataFrame) -> list[str]:
+def contrasts(result: Result, table: pd.DataFrame) -> list[str]:
     """The name of each row of a table like `effects`."""
-    return [f"{a} vs {b}" for a, b in zip(table["treatment"], table["control"], strict=True)]
+    treated, controls = (arm_labels(result, table[side]) for side in ("treatment", "control"))
+    return [f"{a} vs {b}" for a, b in zip(treated, controls, strict=True)]
+
+
+def arm_labels(result: Result, arms: Iterable[object]) -> list[str]:
+    """Values of the treatment, as the report calls them."""
+    return [labels.arm(result, arm) for arm in arms]
 
 
 def cells(values: Iterable[float], write: Callable[[float], str] = "{:,.0f}".format) -> list[str]:
@@ -49,17 +49,51 @@ def _estimates(
     return columns
 
 
+def estimates_table(
+    result: Result,
+    title: str,
+    data: pd.DataFrame,
+    front: Sequence[Column] = (),
+    *,
+    notes: Iterable[str] = (),
+    ratio: bool = False,
+    joint: bool = True,
+    errors: bool = True,
+) -> TextTable:
+    """Any table like `effects`, in the reader's units, behind the `front` columns of words.
+
+    Args:
+        ratio: Whether its estimates are ratios, rather than in the outcome's unit.
+        joint: Whether its intervals are simultaneous where the study's are.
+        errors: Whether to show the standard errors.
+    """
+    words = list(front)
+    if "treatment" in data and (not front or len(result.effects) > 1):
+        words.append((labels.treatment(result), contrasts(result, data)))
+    numbers = [("rows", cells(data["rows"]))] if "rows" in data else []
+    shown = data if ratio else in_units(result, data)
+    numbers += _estimates(shown, interval_name(result, joint), ratio)
+    numbers = [column for column in numbers if errors or column[0] != "std. error"]
+    return TextTable.of(title, words + numbers, data, len(words), notes)
+
+
+def among(result: Result) -> str:
+    """Whom a table's effects are for, unless that is everyone."""
+    whom = headline.population(result)
+    return f" among {whom}" * (whom != "all rows")
+
+
 def _titled(result: Result, title: str) -> str:
     """The title of a table of effects, with their estimand and unit unless those are plain."""
     effect = result.estimand.effect
     title += f": {effect}" * (effect != "average effect")
-    return title + ", in percentage points" * result.design.sample.binary
+    return title + labels.in_effect_unit(result)
 
 
 def effects_table(result: Result) -> TextTable:
     """The chosen estimator's effects."""
     columns = [
-        (result.design.treatment, contrasts(result.effects)),
+        (labels.treatment(result), contrasts(result, result.effects)),
         *_estimates(in_units(result, result.effects), interval_name(result)),
     ]
     notes = ["Joint intervals hold for all rows at once; each p is for one alone."]
@@ -73,9 +107,9 @@ def lift_table(result: Result) -> TextTable:
     treated, untreated = zip(*headline.arm_means(result), strict=True)
     one = len(treated) == 1
     columns = [
-        (design.treatment, contrasts(result.effects)),
-        (f"under {arm_name(result, 1) if one else 'the arm'}", list(map(str, treated))),
-        (f"under {arm_name(result, 0)}", list(map(str, untreated))),
+        (labels.treatment(result), contrasts(result, result.effects)),
+        (f"under {labels.arm_name(result, 1) if one else 'the arm'}", list(map(str, treated))),
+        (f"under {labels.arm_name(result, 0)}", list(map(str, untreated))),
     ]
     scale = 100 if design.sample.binary else 1
     data = result.effects[["treatment", "control"]].assign(
@@ -91,8 +125,8 @@ def lift_table(result: Result) -> TextTable:
 
 def _means_title(result: Result) -> str:
     design = result.design
-    what = f"Probability that {headline.event(result)}"
-    what = what if design.sample.binary else f"Mean {design.outcome}"
+    what = f"Mean {labels.with_unit(result, design.outcome)}"
+    what = capital(headline.probability(result)) if design.sample.binary else what
     return f"{what}, as estimated for {headline.population(result)}"
 
 
@@ -100,7 +134,7 @@ def means_table(result: Result) -> TextTable:
     """The mean outcome under each arm, with its own interval."""
     means, unit = result.means, "%" * result.design.sample.binary
     columns = [
-        (result.design.treatment, [str(arm) for arm in means["arm"]]),
+        (labels.treatment(result), arm_labels(result, means["arm"])),
         ("outcomes used", cells(means["rows"])),
         *_estimates(in_units(result, means), interval_name(result, of_effects=False), unit=unit),
     ]
@@ -109,41 +143,6 @@ def means_table(result: Result) -> TextTable:
         "an arm with the control among that arm's own rows, so it is no difference of these means."
     ] * headline.own_populations(result)
     return TextTable.of(_means_title(result), columns, means, notes=notes)
-
-
-def extra_tables(result: Result) -> dict[str, TextTable]:
-    """The further tables that the run asked for."""
-    return {name: _extra_table(result, name) for name in result.extras if name in EXTRAS}
-
-
-def _extra_table(result: Result, name: str) -> TextTable:
-    table, ratio = result.extras[name], name.endswith("ratios")
-    columns = [(result.design.treatment, contrasts(table))]
-    if "subgroup" in table:
-        column = getattr(result.design.subgroups, "name", None) or "subgroup"
-        columns.insert(0, (str(column), [str(group) for group in table["subgroup"]]))
-    labels = len(columns)
-    if "rows" in table:
-        columns.append(("rows", cells(table["rows"])))
-    columns += _estimates(table if ratio else in_units(result, table), interval_name(result), ratio)
-    whom = headline.population(result)
-    title = EXTRAS[name] + f" among {whom}" * (whom != "all rows")
-    title += ", in percentage points" * (result.design.sample.binary and not ratio)
-    notes = _subgroup_test(result) if name == "subgroups" else []
-    if name == "pairs" and headline.own_populations(result):
-        notes.append("Each pair is compared among the rows of the arm that is named first.")
-    return TextTable.of(title, columns, table, labels, notes)
-
-
-def _subgroup_test(result: Result) -> list[str]:
-    test = result.extras.get("subgroup_test")
-    if test is None or (test := test.dropna(subset="p_value")).empty:
-        return []
-    found = [
-        f"p {'< 0.001' if p < 0.001 else f'= {p_value(p)}'} for {name}"
-        for name, p in zip(contrasts(test), test["p_value"], strict=True)
-    ]
-    return [f"Test of the same effect in every subgroup: {listed(found, 8)}."]
 
 
 def shortlist(result: Result) -> dict[str, pd.DataFrame]:
@@ -155,10 +154,10 @@ def shortlist(result: Result) -> dict[str, pd.DataFrame]:
 
 def comparison_table(result: Result, most: int | None = None, intervals: bool = True) -> TextTable:
     """The shortlist's first `most` effects; with `intervals` only if there are one or two."""
-    names, title = contrasts(result.effects), "Estimators compared"
+    names, title = contrasts(result, result.effects), "Estimators compared"
     if len(names) > 2:
-        names = [str(arm) for arm in result.effects["treatment"]]
-        title += f", each arm vs {result.design.arms[0]}"
+        names = arm_labels(result, result.effects["treatment"])
+        title += f", each arm vs {labels.arm(result, result.design.arms[0])}"
     shown, compared = names[:most], shortlist(result)
     intervals = intervals and len(names) <= 2
     rows = []
@@ -208,7 +207,7 @@ def diagnostics_table(result: Result) -> TextTable:
     """`Diagnostics.arms` in words."""
     arms = result.diagnostics.arms
     columns = [
-        (result.design.treatment, [str(arm) for arm in arms["arm"]]),
+        (labels.treatment(result), arm_labels(result, arms["arm"])),
         ("rows", cells(arms["rows"])),
         ("effective rows", cells(arms["effective_rows"])),
         ("largest weight", cells(arms["largest_weight"], percent)),

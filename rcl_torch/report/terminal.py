@@ -13,6 +13,7 @@ from rich.text import Text
 from rcl_torch.report import headline, prose, tables
 from rcl_torch.report.grid import TextTable
 from rcl_torch.report.result import Result
+from rcl_torch.report.sections.catalog import sections
 from rcl_torch.report.sensitivity import robustness_sentence
 from rcl_torch.report.wording import describe, visible
 from rcl_torch.text import output_encoding, printable
@@ -46,8 +47,11 @@ def show(result: Result, console: Console | None = None, plain: bool = False) ->
         out.panel("Check the covariates", note, "yellow")
     if result.alarms or len(effects.rows) > 1:  # otherwise the finding has said it
         out.titled(tables.lift_table(result).head(MOST_EXTRA_ROWS))
-    for table in tables.extra_tables(result).values():
-        out.titled(table.head(MOST_EXTRA_ROWS))
+    for section in sections(result, brief=True).values():
+        if section.table:
+            out.titled(section.table.head(MOST_EXTRA_ROWS))
+        if section.finding:
+            out.line(section.finding)
     out.titled(_comparison(result, out.console.width))
 
     if warnings := prose.lesser_warnings(result):

@@ -46,12 +46,6 @@ def short_name(estimator: str) -> str:
     return "dr (direct regression)" if estimator == "dr" else estimator
 
 
-def arm_name(result: Result, arm: int) -> str:
-    """An arm's label. A bare number says little, so it gets the treatment's name."""
-    label = result.design.arms[arm]
-    return label if isinstance(label, str) else f"{result.design.treatment} = {label}"
-
-
 def visible(text: object) -> str:
     r"""`text` with control characters spelt out, so that a label cannot steer a terminal.
 
@@ -69,8 +63,13 @@ def interval_name(result: Result, of_effects: bool = True) -> str:
 
 
 def capital(words: str) -> str:
-    """Our own words at the start of a sentence; unlike `str.capitalize`, it lowers nothing."""
-    return words[:1].upper() + words[1:]
+    """Words at the start of a sentence. A first word with a capital of its own stays as it is.
+
+    >>> capital("quitting smoking"), capital("mRNA vaccine")
+    ('Quitting smoking', 'mRNA vaccine')
+    """
+    first = words.partition(" ")[0]
+    return words[0].upper() + words[1:] if first.islower() and first[0].isascii() else words
 
 
 def joined(items: Sequence[str]) -> str:

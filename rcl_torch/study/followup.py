@@ -10,6 +10,7 @@ from typing import Any
 from rcl_torch.errors import InputError, refuse_unknown
 from rcl_torch.estimators.spec import has_interval, uses_outcome_model
 from rcl_torch.report.export import write_csv
+from rcl_torch.report.sensitivity import contours
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.request import Request
 from rcl_torch.tables.design import Design
@@ -25,6 +26,18 @@ class Confounder:
     cf_y: float = 0.03
     cf_d: float = 0.03
     benchmark: Any = None
+
+    @classmethod
+    def of(cls, options: Any) -> "Confounder":
+        """From a mapping of the fields, in which None is the default."""
+        if not isinstance(options, Mapping):
+            raise InputError(
+                "sensitivity takes cf_y, cf_d or benchmark, as in sensitivity={'benchmark': "
+                "['age']}. On the command line, set sensitivity.cf_y, sensitivity.cf_d or "
+                "sensitivity.benchmark."
+            )
+        refuse_unknown("sensitivity", options, cls)
+        return cls(**{key: value for key, value in options.items() if value is not None})
 
     def __post_init__(self) -> None:
         for name in ("cf_y", "cf_d"):
@@ -51,9 +64,29 @@ def find_covariates(design: Design, names: Any, purpose: str) -> list[int]:
     return [known.index(name) for name in asked]
 
 
+def can_project(plan: Plan) -> bool:
+    """Whether the estimator corrects an outcome model, as `Study.heterogeneity` needs."""
+    return has_interval(plan.spec) and uses_outcome_model(plan.spec)
+
+
+def questions(design: Design, plan: Plan, heterogeneity: Any, sensitivity: Any) -> dict[str, Any]:
+    """Those of the two that are asked, checked, as the JSON values of a study's settings."""
+    names, asked = design.encoder.covariates, dict[str, Any]()
+    if heterogeneity is not None:
+        found = check_heterogeneity(design, heterogeneity, plan)
+        asked["heterogeneity"] = [names[k] for k in found]
+    if sensitivity is not None:
+        supposed, like = Confounder.of(sensitivity), None
+        if supposed.benchmark is not None:
+            like = [names[k] for k in find_covariates(design, supposed.benchmark, "benchmark")]
+        shares = {"cf_y": float(supposed.cf_y), "cf_d": float(supposed.cf_d)}
+        asked["sensitivity"] = shares | {"benchmark": like}
+    return asked
+
+
 def check_heterogeneity(design: Design, names: Any, plan: Plan) -> list[int]:
     """The covariates to project the effect on, if the study can do that."""
-    if not (has_interval(plan.spec) and uses_outcome_model(plan.spec)):
+    if not can_project(plan):
         raise InputError(
             f"heterogeneity needs an estimator that corrects an outcome model, which "
             f"{plan.estimator['name']} does not. Use the estimator rcl_balanced."
@@ -79,11 +112,9 @@ class Followup:
     def of(cls, settings: Mapping[str, Any]) -> "Followup":
         """From the keys "sensitivity" and "heterogeneity"."""
         options = settings.get("sensitivity") or {}
-        if not isinstance(options, Mapping):
-            raise InputError("Set sensitivity.cf_y, sensitivity.cf_d or sensitivity.benchmark.")
-        refuse_unknown("sensitivity", options, Confounder)
-        given = {key: value for key, value in options.items() if value is not None}
-        return cls(Confounder(**given) if given else None, settings.get("heterogeneity"))
+        supposed = Confounder.of(options)
+        asked = any(value is not None for value in options.values())
+        return cls(supposed if asked else None, settings.get("heterogeneity"))
 
     @property
     def files(self) -> list[str]:
@@ -100,16 +131,23 @@ class Followup:
         if self.covariates is not None:
             check_heterogeneity(request.design, self.covariates, request.plan)
 
-    def writers(self, study: Any) -> dict[str, Callable[[Path], None]]:
-        """Put the questions to a `Study`. For each of `files`, what writes it."""
-        from rcl_torch.report.plots import plot_sensitivity  # loads matplotlib
+    def answered(self, study: Any) -> Any:
+        """The `Study` with the answers in its report."""
+        supposed = self.confounder and vars(self.confounder)
+        return study.with_report(sensitivity=supposed, heterogeneity=self.covariates)
 
+    def writers(self, study: Any) -> dict[str, Callable[[Path], None]]:
+        """For each of `files`, what writes it from a `Study`."""
+        from rcl_torch.report.plots import write_png  # loads matplotlib
+
+        if not {Path(name).stem for name in self.files} <= study.extras.keys():
+            study = self.answered(study)
         found: list[Callable[[Path], None]] = []
         if self.confounder:
-            table = study.sensitivity(**vars(self.confounder))
-            found += [partial(write_csv, table), plot_sensitivity(study, table).savefig]
+            table = study.extras["sensitivity"]
+            found += [partial(write_csv, table), partial(write_png, contours(study, table))]
         if self.covariates is not None:
-            found.append(partial(write_csv, study.heterogeneity(self.covariates)))
+            found.append(partial(write_csv, study.extras["heterogeneity"]))
         return dict(zip(self.files, found, strict=True))
 
 

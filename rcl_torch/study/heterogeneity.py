@@ -13,12 +13,12 @@ from scipy.special import stdtr, stdtrit
 
 from rcl_torch.checks.levels import cluster_totals, within_levels
 from rcl_torch.estimators.predictions import Predictions
+from rcl_torch.report.sections.modifiers import AVERAGE
 from rcl_torch.study.effects import Tabulator
 from rcl_torch.study.followup import check_heterogeneity
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.design import Design
 
-AVERAGE = "(average)"
 _MOST_LEVERAGE = 0.9
 
 

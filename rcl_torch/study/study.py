@@ -8,8 +8,8 @@ import platform
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
-from functools import cache
+from dataclasses import dataclass, field, fields, replace
+from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ import pandas as pd
 from rcl_torch import __version__
 from rcl_torch.checks.inputs import unchecked_inputs
 from rcl_torch.errors import InputError, RCLWarning, unknown
+from rcl_torch.estimators.predictions import Predictions
 from rcl_torch.models.catalog import learner_for
 from rcl_torch.models.crossfit import OutOfFold, cross_fit
 from rcl_torch.models.learner import Progress, Runtime
@@ -29,7 +30,8 @@ from rcl_torch.report.grid import TextTable
 from rcl_torch.report.methods import methods_text
 from rcl_torch.report.result import PARTS, STUDY_FILE, Result
 from rcl_torch.study.analysis import analyse, predictions_of
-from rcl_torch.study.followup import Confounder, check_benchmark
+from rcl_torch.study.choices import choices_table
+from rcl_torch.study.followup import Confounder, can_project, check_benchmark, questions
 from rcl_torch.study.heterogeneity import heterogeneity_table
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.predictor import Predictor
@@ -38,6 +40,7 @@ from rcl_torch.study.sensitivity import sensitivity_table, without
 from rcl_torch.study.storage import read_study, write_study
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.inputs import Inputs
+from rcl_torch.tables.labels import annotated
 from rcl_torch.tensors import on_host
 
 if TYPE_CHECKING:
@@ -56,6 +59,8 @@ class Study(Result):
 
     predictor: Predictor
     truth: np.ndarray | None
+    benchmark: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    """The predictions made without the "covariates" of the report's benchmark, if it has one."""
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -72,6 +77,53 @@ class Study(Result):
         """A paragraph that says how this study was done, and its references."""
         return methods_text(self)
 
+    @cached_property
+    @on_host()
+    def choices(self) -> pd.DataFrame:  # type: ignore[override]
+        """The effects as reported, then with one choice changed at a time. Nothing is fitted.
+
+        The columns are `kind`, `choice` and `rows`, then those of `effects`. The kinds are
+        "reported", "complete cases", "trimming", "estimator" and, under `repeats`, "split". A
+        choice that would change no row is left out.
+        """
+        return choices_table(self, self._rows, self._plan)
+
+    def with_report(
+        self,
+        *,
+        title: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        units: str | Mapping[Any, str] | None = None,
+        subgroup: Any = None,
+        heterogeneity: Any = None,
+        sensitivity: Mapping[str, Any] | None = None,
+    ) -> Study:
+        """The study with more in its report. It may be a loaded one; only a benchmark fits again.
+
+        Whatever is None stays as it is.
+
+        Args:
+            title: The report's heading.
+            labels: What the report calls columns. A key such as "sex=0" names one value.
+            units: The outcome's unit, or a dict from column to unit.
+            subgroup: One column or a list, in place of any earlier ones. Each is the name of a
+                covariate or of an earlier subgroup column, or a Series with the table's index.
+            heterogeneity: Covariates, as `Study.heterogeneity` takes them.
+            sensitivity: The arguments of `Study.sensitivity`; {} is its defaults.
+
+        Returns:
+            A new study. Its further tables are in `extras`, and in every form of its report.
+        """
+        words = {"title": title, "labels": labels, "units": units}
+        design = annotated(self.design, None, None, subgroup=subgroup, **words)
+        asked = questions(design, self._plan, heterogeneity, sensitivity)
+        study = replace(self, design=design, settings=self.settings | asked)
+        if names := asked.get("sensitivity", {}).get("benchmark"):
+            study = replace(study, benchmark=self._without(names))
+        if subgroup is not None:
+            return study._under(self._plan)
+        return study._answered() if asked else study
+
     def with_estimator(self, estimator: Any = None, **inference: Any) -> Study:
         """The study under another estimator, from the same predictions and without training.
 
@@ -82,13 +134,10 @@ class Study(Result):
         """
         for key in inference.keys() - _INFERENCE:
             raise unknown("option", key, _INFERENCE)
-        plan = Plan.from_json(self.settings)
+        plan = self._plan
         plan = plan.with_estimator(plan.estimator if estimator is None else estimator, **inference)
         check_ratios(self.design, plan)
-        found = _analysed(
-            self.design, self._out_of_fold, plan, self.truth, "inputs" in self.settings
-        )
-        return raise_alarms(replace(self, **found, settings=self.settings | plan.to_json()))
+        return raise_alarms(self._under(plan))
 
     @on_host()
     def sensitivity(
@@ -102,16 +151,12 @@ class Study(Result):
             benchmark: Names of covariates. The confounder is then as strong as they are together,
                 in place of `cf_y` and `cf_d`. The models are fitted once more, without them.
         """
-        supposed, plan = Confounder(cf_y, cf_d, benchmark), Plan.from_json(self.settings)
-        rows, short = predictions_of(self.design.sample, self._out_of_fold, None, plan), None
+        supposed, plan, short = Confounder(cf_y, cf_d, benchmark), self._plan, None
         if benchmark is not None:
-            possible = bool(self.predictor.splits) and "inputs" not in self.settings
-            sample = without(self.design, check_benchmark(self.design, benchmark, possible))
-            predicted = self.predictor.refit(sample, plan)
-            if plan.known_propensity:
-                predicted = replace(predicted, propensity=self.propensity)
-            short = predictions_of(sample, predicted, None, plan)
-        return sensitivity_table(self.design, rows, plan, supposed, short)
+            made = dict(self._without(benchmark))
+            sample = without(self.design, made.pop("covariates"))
+            short = predictions_of(sample, replace(self._out_of_fold, **made), None, plan)
+        return sensitivity_table(self.design, self._rows, plan, supposed, short)
 
     @on_host()
     def heterogeneity(self, covariates: Any) -> pd.DataFrame:
@@ -120,14 +165,47 @@ class Study(Result):
         After the average effect come a slope for each number, and for each level of a category its
         difference from the first, with the other terms held fixed.
         """
-        plan = Plan.from_json(self.settings)
-        rows = predictions_of(self.design.sample, self._out_of_fold, None, plan)
-        return heterogeneity_table(self.design, self.rows, rows, plan, covariates)
+        return heterogeneity_table(self.design, self.rows, self._rows, self._plan, covariates)
+
+    def _under(self, plan: Plan) -> Study:
+        """The same predictions, analysed anew."""
+        inputs = "inputs" in self.settings
+        found = _analysed(self.design, self._out_of_fold, plan, self.truth, inputs)
+        return replace(self, **found, settings=self.settings | plan.to_json())._answered()
+
+    def _answered(self) -> Study:
+        """With the tables that `with_report` asked for, as far as the estimator allows."""
+        extras = dict(self.extras)
+        if (covariates := self.settings.get("heterogeneity")) and can_project(self._plan):
+            extras["heterogeneity"] = self.heterogeneity(covariates)
+        if supposed := self.settings.get("sensitivity"):
+            extras["sensitivity"] = self.sensitivity(**supposed)
+        return replace(self, extras=extras)
+
+    @on_host()
+    def _without(self, names: Any) -> dict[str, Any]:
+        """The out-of-fold predictions of the same models without these covariates."""
+        possible = bool(self.predictor.splits) and "inputs" not in self.settings
+        covariates, plan = check_benchmark(self.design, names, possible), self._plan
+        if covariates == self.benchmark.get("covariates"):
+            return self.benchmark
+        found = self.predictor.refit(without(self.design, covariates), plan)
+        propensity = self.propensity if plan.known_propensity else found.propensity
+        made = {"outcome_pred": found.outcome_pred, "response": found.response}
+        return {"covariates": covariates, "propensity": propensity, **made}
+
+    @property
+    def _plan(self) -> Plan:
+        return Plan.from_json(self.settings)
+
+    @property
+    def _rows(self) -> Predictions:
+        return predictions_of(self.design.sample, self._out_of_fold, None, self._plan)
 
     @property
     def _out_of_fold(self) -> OutOfFold:
         predicted = self.rows, self.fold, self.outcome_pred, self.propensity
-        return OutOfFold(*predicted, response=self.response)
+        return OutOfFold(*predicted, response=self.response, companions=self.companions)
 
     def predict(self, frame: Any, covariates: Any = None) -> pd.DataFrame:
         """The expected outcome of new rows under each arm: the mean of the members' predictions.
@@ -157,7 +235,7 @@ class Study(Result):
 
         The words and thumbnails of its report are stored only with `examples=True`.
         """
-        stored = {field.name: getattr(self, field.name) for field in fields(self)}
+        stored = {own.name: getattr(self, own.name) for own in fields(self)}
         write_study(stored | {"examples": self.examples if examples else {}}, Path(path), overwrite)
 
     @staticmethod
@@ -176,6 +254,12 @@ class Study(Result):
     def write(self, folder: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
         """Write report.html, effects.csv, predictions.csv, study.rcl, results.json and tables/."""
         return export.write_outputs(self, folder, overwrite, {STUDY_FILE: self.save})
+
+    def plot(self, name: str) -> Figure:
+        """Any chart of the report, such as "subgroups" or "choices". An error lists the others."""
+        from rcl_torch.report.plots import plot  # loads matplotlib
+
+        return plot(self, name)
 
     def plot_effects(self) -> Figure:
         """A forest plot of the estimators that the report compares."""
@@ -247,7 +331,8 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         outcome_pred=predicted.outcome_pred,
         propensity=predicted.propensity,
         response=predicted.response,
-        by_repeat=getattr(predicted, "by_repeat", []),
+        by_repeat=predicted.by_repeat,
+        companions=predicted.companions,
         parts=pd.DataFrame(getattr(fitted, "parts", list)(), columns=PARTS),
         history=pd.DataFrame(fitted.curves() if fitted else [], columns=_CURVES),
         settings=plan.to_json() | device | supplied | request.source,

@@ -1,4 +1,4 @@
-"""Whether the effect differs between subgroups."""
+"""The effect in each subgroup, and whether it differs between them."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,7 +8,44 @@ from scipy import optimize, sparse, special
 
 from rcl_torch.estimators.contrasts import Contrast
 from rcl_torch.estimators.estimate import Estimate
+from rcl_torch.estimators.predictions import Predictions
 from rcl_torch.study.effects import Tabulator
+from rcl_torch.study.plan import Plan
+from rcl_torch.tables.design import Design
+from rcl_torch.tables.labels import subgroup_columns, value_key
+from rcl_torch.text import plain
+
+
+def subgroup_tables(
+    design: Design, positions: np.ndarray, rows: Predictions, tables: Tabulator, plan: Plan
+) -> tuple[dict[str, pd.DataFrame], dict[object, int]]:
+    """The extras "subgroups" and "subgroup_test", and each subgroup's rows in its smallest arm.
+
+    `positions` are those of `rows` in the design. Each table ends with `column`, the name of the
+    column that forms the subgroups. Simultaneous intervals hold over those of all columns.
+    """
+    labels = {column.name: column.iloc[positions] for column in subgroup_columns(design)}
+    if not labels:
+        return {}, {}
+    groups = {name: own.groupby(own.array, observed=True).indices for name, own in labels.items()}
+    count, every = sum(map(len, groups.values())), plan.contrasts == "pairs"
+    parts, tests, smallest = [], [], {}
+    for name, members in groups.items():
+        estimates = []
+        for label, among in members.items():
+            label = plain(label) if isinstance(label, np.generic) else label
+            own = rows.subset(among)
+            estimates.append(own.estimate(plan.spec, plan.seed, plan.model_error)[0])
+            table = tables.effects(estimates[-1], own.true_means, every_pair=every, tables=count)
+            table.insert(0, "rows", len(among))
+            table.insert(0, "subgroup", pd.Series([label] * len(table), dtype=object))
+            parts.append(table.assign(column=name))
+            smallest[label if len(groups) == 1 else value_key(str(name), label)] = own.counts.min()
+        shared = rows.clusters
+        clusters = None if shared is None else [shared.numpy()[own] for own in members.values()]
+        tests.append(subgroup_test(estimates, clusters, tables, every).assign(column=name))
+    found = {"subgroups": parts, "subgroup_test": tests}
+    return {k: pd.concat(v, ignore_index=True).infer_objects() for k, v in found.items()}, smallest
 
 
 def subgroup_test(

@@ -51,7 +51,7 @@ def hostile():
 
 def test_the_page_holds_the_finding_assumptions_warnings_and_every_chart(result, html):
     page = Page(html)
-    expected = ["raises pressure by an estimated 1.23", "No hidden confounding", "site (constant)"]
+    expected = ["raises pressure by 1.23", "No hidden confounding", "site (constant)"]
     for words in [*expected, *result.warnings, result.undefined["ipw_normalised"], "Robust Causal"]:
         assert words in page.text
     assert len(page.images) == 6

@@ -34,8 +34,8 @@ def test_a_yes_no_outcome_is_told_in_points_with_both_rates_and_the_lift():
     frame = frame.assign(p0=0.5, p1=0.5, y=np.repeat([1, 0, 1, 0], [200, 1800, 300, 1700]))
     found = run(frame, covariates=[], estimator="unadjusted")
     for text in [*summaries(found), results_json(found)["headline"]]:
-        assert "by an estimated 5.0 percentage points on average (95% interval 3.0 to 7." in text
-        assert "15.00% under drug and 10.00% under placebo, a relative change of +50%" in text
+        assert "by 5.0 percentage points on average (95% interval 3.0 to 7." in text
+        assert "15.0% under drug and 10.0% under placebo, a relative change of +50%" in text
     ends = 150 * np.exp(np.array([-1.96, 1.96]) * np.sqrt(0.85 / 300 + 0.9 / 200)) - 100
     assert numbers(headline.finding(found))[-2:] == pytest.approx(ends, abs=1)
     assert "200 of 2,000 in arm placebo, 300 of 2,000 in arm drug" in summaries(found)[0]

@@ -8,7 +8,7 @@ from markdown_it import MarkdownIt
 
 from rcl_torch.report.catalog import all_tables
 from rcl_torch.report.grid import TextTable
-from rcl_torch.report.tables import comparison_table, extra_tables
+from rcl_torch.report.tables import comparison_table
 from tests.report.cases import HOSTILE, effects_frame, make_result, run, trial
 
 AWKWARD = [*HOSTILE[:6], "a|b", "a\\|b", "*x* _y_ `z`", "~~a~~", "&amp;", "[a](b)", "# 1. x", "\\"]
@@ -85,7 +85,7 @@ def test_events_and_lost_rows_are_counted(mixed):
     frame, study = mixed
     counts = frame.groupby("dose").y.agg(["size", lambda y: y.isna().sum(), "sum"])
     found = study.tables["outcomes"].data.set_index("arm").loc[counts.index]
-    assert found.to_numpy().tolist() == counts.to_numpy().tolist()
+    assert found[["rows", "missing", "events"]].to_numpy().tolist() == counts.to_numpy().tolist()
     assert study.tables["rows"].rows == [
         ["read", "400"],
         ["left out: missing treatment", "4"],
@@ -129,7 +129,7 @@ def test_each_number_is_rounded_by_its_own_error(result):
 def test_a_ratio_may_be_undefined_and_its_interval_lopsided_or_endless(result, values, words):
     columns = dict(zip(["estimate", "std_error", "ci_low", "ci_high"], values, strict=True))
     ratios = replace(result, extras={"risk_ratios": result.effects.assign(**columns)})
-    assert extra_tables(ratios)["risk_ratios"].rows[0][1:3] == words
+    assert all_tables(ratios)["risk_ratios"].rows[0][1:3] == words
 
 
 def test_a_markdown_parser_reads_back_every_label_as_plain_text():

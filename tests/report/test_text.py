@@ -113,9 +113,9 @@ def test_whatever_is_too_long_to_show_is_counted():
 @pytest.mark.parametrize(
     ("estimate", "error", "words"),
     [
-        (2.0, 0.5, "raises pressure by an estimated 2.00 on average (95% interval 1.02 to 2.98)"),
-        (-2.0, 0.5, "lowers pressure by an estimated 2.00 on average (95% interval 1.02 to 2.98)"),
-        (-0.2, 0.5, "-0.20 on average, but the 95% interval, -1.18 to 0.78, includes zero"),
+        (2.0, 0.5, "raises pressure by 2.0 on average (95% interval 1.0 to 3.0)"),
+        (-2.0, 0.5, "lowers pressure by 2.0 on average (95% interval 1.0 to 3.0)"),
+        (-0.2, 0.5, "-0.2 on average, but the 95% interval, -1.2 to 0.8, includes zero"),
         (2.0, np.nan, "no valid interval"),
         (np.nan, np.nan, "gives no value"),
     ],

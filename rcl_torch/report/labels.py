@@ -1,0 +1,96 @@
+"""Columns, values and units in the user's own words, where they gave any."""
+
+import re
+from typing import Any
+
+from rcl_torch.report.result import Result
+from rcl_torch.tables.labels import value_key
+
+_NO_AND_YES = (["0", "1"], ["false", "true"], ["no", "yes"])
+
+
+def label(result: Result, column: object) -> str:
+    """What the report calls a column."""
+    return result.design.labels.get(str(column)) or str(column)
+
+
+def unit(result: Result, column: object) -> str:
+    """A column's unit, or nothing."""
+    return result.design.units.get(str(column), "")
+
+
+def with_unit(result: Result, column: object) -> str:
+    """A column's label, and its unit in brackets."""
+    own = unit(result, column)
+    return label(result, column) + f" ({own})" * bool(own)
+
+
+def with_name(result: Result, column: object) -> str:
+    """A column's label and the name behind it, which warnings and settings use."""
+    own = label(result, column)
+    return own + f" ({column})" * (own != str(column))
+
+
+def value_label(result: Result, column: object, value: Any) -> str:
+    """What the report calls one value of a column."""
+    return result.design.labels.get(value_key(str(column), value)) or str(value)
+
+
+def condition(result: Result, column: object, value: Any) -> str:
+    """That a column has a value."""
+    return f"{label(result, column)} = {value_label(result, column, value)}"
+
+
+def feature_label(result: Result, feature: str) -> str:
+    """The same for an encoded column, such as "region = north" or "age (missing)"."""
+    if feature not in result.design.labels or feature not in result.design.encoder.covariates:
+        for cut in re.finditer(r" = | \(", feature):
+            column, rest = feature[: cut.start()], feature[cut.end() :]
+            if column in result.design.encoder.covariates:
+                if cut[0] == " = ":
+                    return condition(result, column, rest)
+                return f"{label(result, column)} ({rest}"
+    return label(result, feature)
+
+
+def treatment(result: Result) -> str:
+    """The treatment's label."""
+    return label(result, result.design.treatment)
+
+
+def outcome(result: Result) -> str:
+    """The outcome's label."""
+    return label(result, result.design.outcome)
+
+
+def arm(result: Result, value: Any) -> str:
+    """An arm's label, from its value in the treatment column."""
+    return value_label(result, result.design.treatment, value)
+
+
+def arm_name(result: Result, position: int) -> str:
+    """An arm's label where it stands alone. A bare number says little, so it gets the column's."""
+    design = result.design
+    value = design.arms[position]
+    if isinstance(value, str) or arm(result, value) != str(value):
+        return arm(result, value)
+    return condition(result, design.treatment, value)
+
+
+def names_an_action(result: Result) -> bool:
+    """Whether the treatment has a label, and is yes against no: the label is then what was done."""
+    design = result.design
+    arms = [str(value).lower() for value in design.arms]
+    return treatment(result) != design.treatment and arms in _NO_AND_YES
+
+
+def effect_unit(result: Result) -> str:
+    """The unit of a difference in the outcome, or nothing."""
+    design = result.design
+    return "percentage points" if design.sample.binary else unit(result, design.outcome)
+
+
+def in_effect_unit(result: Result) -> str:
+    """The end of the title of a table of effects."""
+    own = effect_unit(result)
+    return f", in {own}" * bool(own)
