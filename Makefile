@@ -6,7 +6,7 @@ EXTRAS_test := test
 EXTRAS_dev := dev
 EXTRAS_benchmarks := benchmarks
 
-.PHONY: run test lint notebooks wheel benchmarks
+.PHONY: run test lint notebooks pretrained wheel benchmarks
 .PRECIOUS: .venv/installed-%
 
 # make run ARGS="data=nhefs estimator=rcl_stratified"
@@ -24,6 +24,10 @@ lint: .venv/installed-dev
 notebooks: .venv/installed-dev $(PRETRAINED)/installed
 	PYTHONPATH="$(CURDIR)/$(PRETRAINED)" $(BIN)/python -m pytest -m notebook tests/test_notebooks.py
 
+# Downloads one real encoder for text and one for images, and tests them.
+pretrained: .venv/installed-dev $(PRETRAINED)/installed
+	PYTHONPATH="$(CURDIR)/$(PRETRAINED)" $(BIN)/python -m pytest -m pretrained tests/inputs
+
 # Builds the sdist, and the wheel from it.
 wheel: .venv/installed-dev
 	$(BIN)/python -m build
@@ -40,8 +44,13 @@ $(BIN)/python:
 	touch $@
 
 # torchmetrics imports transformers wherever it finds it, which slows every process. So it gets a
-# folder of its own, which only the notebooks see.
-$(PRETRAINED)/installed: constraints.txt | $(BIN)/python
-	rm -rf $(PRETRAINED)
-	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt --target $(PRETRAINED) transformers
+# folder of its own, which only the notebooks and the encoders' tests see. pip's --target would
+# fetch a second torch, so a dry run first lists the packages that the environment lacks.
+$(PRETRAINED)/installed: constraints.txt | .venv/installed-dev
+	rm -rf $(PRETRAINED) && mkdir $(PRETRAINED)
+	$(BIN)/python -m pip install --quiet -c constraints.txt --dry-run --report $(PRETRAINED)/lacking.json \
+	  sentence-transformers datasets
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps --target $(PRETRAINED) \
+	  $$($(BIN)/python -c 'import json, sys; print(*("{name}=={version}".format(**p["metadata"]) for p in json.load(sys.stdin.buffer)["install"]))' \
+	  < $(PRETRAINED)/lacking.json)
 	touch $@

@@ -3,12 +3,13 @@
 import copy
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from rcl_torch.errors import InputError
+from rcl_torch.tables.columns.content import Content
 from rcl_torch.tables.columns.frames import native, type_name
 
 Item = TypeVar("Item")
@@ -39,11 +40,13 @@ class InputColumn(Sequence[Item]):
     """One item for each row of a table.
 
     Attributes:
+        kind: "text" or "images".
         name: The column's name.
         keys: A hash of each row's content, (N,) uint64. Duplicates share one.
         notes: What the user should know about how the column was read.
     """
 
+    kind: ClassVar[Content]
     name: str
     keys: np.ndarray
     notes: list[str]
@@ -53,7 +56,8 @@ class InputColumn(Sequence[Item]):
         return len(self.keys)
 
     def __getitem__(self, position: Any) -> Any:
-        return self.take(position) if isinstance(position, slice) else self._item(position)
+        several = isinstance(position, slice) or np.ndim(position)
+        return self.take(position) if several else self._item(position)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, {len(self):,} rows)"

@@ -73,6 +73,8 @@ class Images(InputColumn[Image.Image]):
         scale: Their `PixelScale`.
     """
 
+    kind = "images"
+
     def __init__(
         self,
         values: Any,

@@ -26,6 +26,8 @@ class Texts(InputColumn[str]):
     (['Slept badly.', '', 'Slept badly.'], True)
     """
 
+    kind = "text"
+
     def __init__(self, values: Any, name: str | None = None) -> None:
         own = getattr(values, "name", None)
         self.name = name or ("text" if own is None else str(own))

@@ -37,6 +37,11 @@ def is_image(cell: Any) -> bool:
     return hasattr(cell, "getbands") or hasattr(cell, "image_record")
 
 
+def is_unspaced(letter: str) -> bool:
+    """Whether a letter is of a script that puts no spaces between its words."""
+    return unicodedata.name(letter, "").startswith(_UNSPACED)
+
+
 def some_cells(column: pd.Series) -> list[Any]:
     """Cells that are not empty, from all over the column."""
     present = np.flatnonzero(column.notna())
@@ -73,6 +78,5 @@ def content_of(column: pd.Series) -> Content | None:
 
 def _words(text: str) -> float:
     """In a script without spaces, two letters count as a word."""
-    letters = () if text.isascii() else text
-    unspaced = sum(unicodedata.name(letter, "").startswith(_UNSPACED) for letter in letters)
+    unspaced = 0 if text.isascii() else sum(map(is_unspaced, text))
     return max(sum(any(map(str.isalpha, word)) for word in text.split()), unspaced / 2)

@@ -122,7 +122,12 @@ def _judge_category(
         coding = Coding(column.name, "category", labels.values, counts=np.bincount(groups).tolist())
     else:
         coding = Coding(column.name, "category", labels.values, indicator=missing)
-    return Verdict(coding, notes=labels.notes, groups=groups if count > _GROUPED_LEVELS else None)
+    return Verdict(
+        coding,
+        notes=labels.notes,
+        missing=float((labels.codes < 0).mean()),
+        groups=groups if count > _GROUPED_LEVELS else None,
+    )
 
 
 def _mostly_distinct(column: Column) -> bool:
