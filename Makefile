@@ -5,8 +5,9 @@ EXTRAS_run := formats
 EXTRAS_test := test
 EXTRAS_dev := dev
 EXTRAS_benchmarks := benchmarks
+EXTRAS_docs := docs
 
-.PHONY: run test lint notebooks pretrained wheel benchmarks
+.PHONY: run test lint notebooks pretrained docs wheel benchmarks
 .PRECIOUS: .venv/installed-%
 
 # make run ARGS="data=nhefs estimator=rcl_stratified"
@@ -27,6 +28,10 @@ notebooks: .venv/installed-dev $(PRETRAINED)/installed
 # Downloads one real encoder for text and one for images, and tests them.
 pretrained: .venv/installed-dev $(PRETRAINED)/installed
 	PYTHONPATH="$(CURDIR)/$(PRETRAINED)" $(BIN)/python -m pytest -m pretrained tests/inputs
+
+# Builds the manual into site/; open site/index.html.
+docs: .venv/installed-docs
+	$(BIN)/python -m mkdocs build --strict
 
 # Builds the sdist, and the wheel from it.
 wheel: .venv/installed-dev
