@@ -31,6 +31,13 @@ class OutputExistsError(RCLError, FileExistsError):
     """Writing would replace earlier results."""
 
 
+class NoSpaceError(RCLError, OSError):
+    """The disk is full."""
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+
 class RCLWarning(UserWarning):
     """The estimate was computed, but should not be taken at face value."""
 

@@ -3,9 +3,7 @@
 import json
 import os
 import re
-import shutil
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcl_torch.errors import InputError, OutputExistsError
-from rcl_torch.files import refuse_existing
+from rcl_torch.errors import InputError, OutputExistsError, flag
+from rcl_torch.files import recover, refuse_existing, refuse_inputs, swapped
 from rcl_torch.report import baseline, catalog, headline, methods
 from rcl_torch.report.result import Result
 from rcl_torch.text import plain
@@ -26,6 +24,9 @@ TABLE_FILES = {name: f"tables/{name}.csv" for name in catalog.NAMES if name != "
 
 ANSWER_FILES = ("sensitivity.csv", "sensitivity.png", "heterogeneity.csv")
 """A user may well give these names too, so they are a run's only if its results.json lists them."""
+
+SETTINGS_FILE, SETTINGS_MARK = "settings.yaml", "# The settings of a run of rcl-torch"
+"""The command line writes this. A file of that name is a run's only if it starts with the mark."""
 
 FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -170,17 +171,27 @@ def write_outputs(
     }
 
     folder = Path(folder)
+    recover(folder)
     owned = [*TABLE_FILES.values(), *earlier_answers(folder)]
+    owned += [SETTINGS_FILE] * is_saved_settings(folder / SETTINGS_FILE)
     names = [*(name for name in owned if name not in writers), *writers]
-    check_free(folder, names, overwrite)
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
-        Path(staging, "tables").mkdir()
+    check = partial(check_free, folder, names, overwrite, input_files(result.settings))
+    check()
+    with swapped(folder, names, check) as staging:  # another run may finish in the meantime
         for name, write in writers.items():
-            write(Path(staging, name))
-        check_free(folder, names, overwrite)  # another run may have finished in the meantime
-        _move_together(Path(staging), names)
+            write(staging / name)
     return [folder / name for name in writers]
+
+
+def input_files(settings: Mapping[str, Any]) -> list[Path]:
+    """The file from which a study with these settings read its table, if any."""
+    path = settings.get("data", {}).get("path")
+    return [] if path is None else [Path(str(path)).expanduser()]
+
+
+def is_saved_settings(path: Path) -> bool:
+    """Whether `path` holds settings that a run saved, and not a file of the user's own."""
+    return path.is_file() and path.read_bytes().startswith(SETTINGS_MARK.encode())
 
 
 def earlier_answers(folder: Path) -> list[str]:
@@ -192,42 +203,17 @@ def earlier_answers(folder: Path) -> list[str]:
         return []
 
 
-def check_free(folder: Path, names: Sequence[str], overwrite: bool) -> None:
-    """Raise unless files of these names can be put in `folder`."""
+def check_free(
+    folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path] = ()
+) -> None:
+    """Raise unless files of these names can be put in `folder`. None may replace the `inputs`."""
+    overwrite, targets = flag("overwrite", overwrite), [folder / name for name in reversed(names)]
     for place in (folder, folder / "tables"):
         if place.exists() and not place.is_dir():
             raise InputError(f"{place} is a file. The outputs need a folder.")
-    for target in (folder / name for name in reversed(names)):
+    refuse_inputs(targets, inputs)
+    for target in targets:
         if not overwrite:
             refuse_existing(target)
         elif target.is_dir():
             raise OutputExistsError(f"{target} is a folder, and will not be replaced. Move it.")
-
-
-def _move_together(staging: Path, names: list[str]) -> None:
-    """Swap the staged files for the earlier ones, and swap back if that is interrupted.
-
-    The last name leaves first and arrives last, so the others are whole whenever it is there.
-    The earlier files are deleted only once all is done: a second interrupt cannot lose them.
-    """
-    folder = staging.parent
-    earlier = Path(tempfile.mkdtemp(prefix=".earlier-", dir=folder))
-    staged = [name for name in names if (staging / name).exists()]
-    try:
-        for place in (earlier, folder):
-            (place / "tables").mkdir(exist_ok=True)
-        for name in reversed(names):
-            if (folder / name).exists():
-                (folder / name).replace(earlier / name)
-        for name in staged:
-            (staging / name).replace(folder / name)
-    except BaseException:
-        for name in reversed(staged):
-            if not (staging / name).exists():
-                (folder / name).unlink(missing_ok=True)
-        for name in names:
-            if (earlier / name).exists():
-                (earlier / name).replace(folder / name)
-        shutil.rmtree(earlier)
-        raise
-    shutil.rmtree(earlier)

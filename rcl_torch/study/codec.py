@@ -1,10 +1,14 @@
 """Nested Python, NumPy and pandas values as JSON that refers to plain arrays.
 
 A JSON object with the key "$" stands for a value of the kind that it names. Saved studies must
-stay readable, so kinds can be added here but never changed.
+stay readable, so kinds can be added here but never changed. Whatever is packed unpacks: a label
+of a kind that is not known here comes back as its text.
 """
 
 import datetime
+import re
+from collections.abc import Iterator
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -19,6 +23,7 @@ _FROM_TEXT: dict[str, tuple[type, Any]] = {
     "timedelta": (pd.Timedelta, pd.Timedelta),
     "decimal": (Decimal, Decimal),
     "uuid": (UUID, UUID),
+    "complex": (complex, complex),
 }
 
 
@@ -29,7 +34,11 @@ def pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"$": kind, "of": [pack(part, arrays) for part in parts]}
 
     match value:
-        case np.bool_() | np.number():
+        case np.datetime64() | np.timedelta64():  # the second counts as an integer too
+            return tagged("item", np.array([value]))
+        case np.floating():
+            return float(value)
+        case np.bool_() | np.integer():
             return value.item()
         case None | bool() | int() | float() | str():
             return value
@@ -42,16 +51,27 @@ def pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         case bytes():
             return tagged("bytes", value.hex())
         case np.ndarray() if value.dtype.kind in "biuf":
-            arrays[name := f"array{len(arrays)}"] = np.ascontiguousarray(value)
+            native = np.dtype(f"{value.dtype.kind}{min(value.itemsize, 8)}")  # as safetensors needs
+            arrays[name := f"array{len(arrays)}"] = np.ascontiguousarray(value, native)
             return tagged("array", name)
         case np.ndarray() if value.dtype.kind in "mM":
+            value = value.astype(value.dtype.newbyteorder("="), copy=False)
             return tagged("times", value.view(np.int64), str(value.dtype))
+        case np.ndarray():
+            return tagged("items", value.ravel().tolist(), str(value.dtype), value.shape)
         case pd.DataFrame():
             return tagged("frame", {name: pd.Index(c) for name, c in value.items()}, value.index)
         case pd.Series():
             return tagged("series", pd.Index(value), value.index, value.name)
         case pd.Index():
-            return tagged("named", tuple(_index_parts(value)), list(value.names))
+            for parts in _index_forms(value):
+                trial = dict(arrays)
+                packed = pack(tuple(parts), trial)
+                with suppress(TypeError, ValueError, NotImplementedError, OverflowError):
+                    _index_from(unpack(packed, trial))
+                    break
+            arrays |= trial
+            return {"$": "named", "of": [packed, pack(list(value.names), arrays)]}
     if value is pd.NA:
         return tagged("na")
     for kind, (cls, _) in _FROM_TEXT.items():
@@ -78,15 +98,27 @@ def unpack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             return arrays[name]
         case "times", ticks, dtype:
             return ticks.view(dtype)
+        case "item", array:
+            return array[0]
+        case "items", items, dtype, shape:
+            return np.fromiter(items, object, len(items)).astype(dtype).reshape(shape)
         case "frame", columns, index:
             return pd.DataFrame(columns).set_axis(index)
         case "series", values, index, name:
             return pd.Series(values, name=name).set_axis(index)
         case "named", index, names:
-            return _index_from(index).set_names(names)
+            index = _index_from(index)
+            return index.set_names(names if index.nlevels == len(names) else [None])
         case ("na",):
             return pd.NA
     return _FROM_TEXT[kind][1](*parts)
+
+
+def _index_forms(index: pd.Index) -> Iterator[list[Any]]:
+    """Ways to store an index, from the exact one to one that always opens."""
+    yield _index_parts(index)
+    yield ["objects", index.tolist(), "object"]
+    yield ["objects", [str(label) for label in index], "object"]
 
 
 def _index_parts(index: pd.Index) -> list[Any]:
@@ -102,7 +134,12 @@ def _index_parts(index: pd.Index) -> list[Any]:
         case pd.PeriodIndex():
             return ["period", index.asi8, index.freqstr]
         case pd.DatetimeIndex() if index.tz is not None:
-            return ["zoned", index.tz_convert(None).to_numpy(), str(index.tz)]
+            utc = index.tz_convert(None).to_numpy()
+            fixed = index.dropna()[0].strftime("UTC%z") if index.notna().any() else "UTC"
+            for zone in (str(index.tz), re.sub(r"(\d\d)(\d\d)$", r"\1:\2", fixed)):
+                if _zoned(utc, zone).tz_localize(None).equals(index.tz_localize(None)):
+                    return ["zoned", utc, zone]
+            return ["objects", index.tolist(), "object"]  # each time keeps its own offset
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufmM":
         return ["numpy", index.to_numpy()]
     return ["objects", index.tolist(), str(index.dtype)]
@@ -121,8 +158,20 @@ def _index_from(parts: tuple[Any, ...]) -> pd.Index:
         case "period", ordinals, frequency:
             return pd.PeriodIndex.from_ordinals(ordinals, freq=frequency)
         case "zoned", utc, zone:
-            return pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone)
+            return _zoned(utc, zone)
         case "numpy", values:
             return pd.Index(values)
     _, items, dtype = parts
-    return pd.Index(items, dtype=dtype, tupleize_cols=False)
+    with suppress(TypeError, ValueError, NotImplementedError, ImportError):
+        return pd.Index(items, dtype=dtype, tupleize_cols=False)
+    return pd.Index(items, dtype=object, tupleize_cols=False)  # the type has no name, or no package
+
+
+def _zoned(utc: np.ndarray, zone: str) -> pd.DatetimeIndex:
+    """Times in the named zone; in UTC if this machine knows none by that name."""
+    times = pd.DatetimeIndex(utc, tz="UTC")
+    if file := re.fullmatch(r"tzfile\('(?:.*/zoneinfo/)?(.+)'\)", zone):  # dateutil's own text
+        zone = file[1]
+    with suppress(KeyError, ValueError, OSError):
+        return times.tz_convert(zone)
+    return times

@@ -1,6 +1,9 @@
 """The file format of a saved study. docs/studies.md describes it."""
 
+import hashlib
 import json
+import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +14,17 @@ from safetensors.numpy import save_file
 from rcl_torch.checks.diagnostics import Diagnostics
 from rcl_torch.checks.findings import Finding
 from rcl_torch.errors import InputError
-from rcl_torch.files import atomic
+from rcl_torch.files import atomic, refuse_inputs
+from rcl_torch.report.export import input_files
 from rcl_torch.study.codec import pack, unpack
 from rcl_torch.study.predictor import Predictor
 from rcl_torch.tables.columns.encoding import Encoder
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.sample import Sample, Split
 
-FORMAT = 2
+FORMAT = 3
 _MARK = "rcl-torch study"
+_FIRST_WITH_CHECKSUM = 3
 
 
 def write_study(fields: dict[str, Any], path: Path, overwrite: bool) -> None:
@@ -38,11 +43,28 @@ def write_study(fields: dict[str, Any], path: Path, overwrite: bool) -> None:
     arrays: dict[str, np.ndarray] = {}
     text = json.dumps(pack(plain, arrays))
     arrays["json"] = np.frombuffer(text.encode(), np.uint8)
+    refuse_inputs([path], input_files(fields["settings"]))
+    header = {"kind": _MARK, "format": str(FORMAT), "sha256": checksum(arrays)}
     with atomic(path, overwrite) as scratch:
         scratch.touch()
         mode = scratch.stat().st_mode  # safetensors ignores the umask
-        save_file(arrays, scratch, {"kind": _MARK, "format": str(FORMAT)})
+        try:
+            save_file(arrays, scratch, header)
+        except SafetensorError as error:  # it gives the system's errors only as text
+            if code := re.search(r"os error (\d+)|code: (\d+)", str(error)):
+                number = int(code[1] or code[2])
+                raise OSError(number, os.strerror(number), str(path)) from error
+            raise
         scratch.chmod(mode)
+
+
+def checksum(arrays: dict[str, np.ndarray]) -> str:
+    """The SHA-256 of every array's name, type, shape and bytes, in the order of the names."""
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(json.dumps([name, array.dtype.str, array.shape]).encode())
+        digest.update(array.reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
 
 
 def read_study(path: Path, model: Any) -> dict[str, Any]:
@@ -64,7 +86,11 @@ def read_study(path: Path, model: Any) -> dict[str, Any]:
             "findings": [Finding(**finding) for finding in fields["findings"]],
         }
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from error
+        raise _damaged(path, error) from error
+
+
+def _damaged(path: Path, sign: object) -> InputError:
+    return InputError(f"{path} is damaged ({sign}). Restore it from a copy.")
 
 
 def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
@@ -88,7 +114,10 @@ def _read_arrays(path: Path) -> tuple[int, dict[str, np.ndarray]]:
         raise InputError(
             f"There is no file {path}. Give the path of a saved study, such as study.rcl."
         )
-    wrong = f"{path} is not a saved study, or is cut short. Give a file that study.save wrote."
+    wrong = (
+        f"{path} is not a saved study, or is damaged or cut short. Give a file that study.save "
+        "wrote."
+    )
     try:
         with safe_open(path, "numpy") as file:
             header = file.metadata() or {}
@@ -100,6 +129,11 @@ def _read_arrays(path: Path) -> tuple[int, dict[str, np.ndarray]]:
                     f"up to {FORMAT}. Upgrade rcl-torch."
                 )
             names = file.keys()
-            return int(header["format"]), {name: file.get_tensor(name) for name in names}
+            arrays = {name: file.get_tensor(name) for name in names}
     except SafetensorError as error:
         raise InputError(wrong) from error
+    version = int(header["format"])
+    checked = version >= _FIRST_WITH_CHECKSUM or "sha256" in header
+    if checked and header.get("sha256") != checksum(arrays):
+        raise _damaged(path, "its contents do not match its checksum")
+    return version, arrays

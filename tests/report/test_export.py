@@ -219,6 +219,23 @@ def test_an_interrupt_after_any_move_restores_the_earlier_run(
     assert contents(tmp_path) == before
 
 
+@pytest.mark.parametrize("no", ["no", "off", "False", 0])
+def test_no_means_no(no, result, tmp_path):
+    (tmp_path / "effects.csv").write_text("mine")
+    with pytest.raises(OutputExistsError):
+        write_outputs(result, tmp_path, overwrite=no)
+    with pytest.raises(InputError, match="true or false"):
+        write_outputs(result, tmp_path, overwrite="never")
+
+
+def test_the_studys_own_table_is_never_replaced(result, tmp_path):
+    (table := tmp_path / "predictions.csv").write_text("mine")
+    read = replace(result, settings={"data": {"path": f"{tmp_path}/./predictions.csv"}})
+    with pytest.raises(InputError, match="is an input of this study"):
+        write_outputs(read, tmp_path, overwrite=True)
+    assert table.read_text() == "mine"
+
+
 def test_places_that_cannot_take_the_files_are_refused(result, tmp_path):
     (tmp_path / "effects.csv").mkdir()
     (tmp_path / "file").touch()

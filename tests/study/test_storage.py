@@ -1,11 +1,14 @@
 import datetime
 import json
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
-from safetensors.numpy import load_file, save_file
+from dateutil import tz
+from safetensors.numpy import load, load_file, save, save_file
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
 from rcl_torch import InputError, estimate_ate, load_study
@@ -84,6 +87,93 @@ def test_foreign_cut_and_newer_files_are_named_as_such(study, tmp_path):
             load_study(tmp_path / name)
 
 
+def test_damage_anywhere_in_the_file_is_noticed(study, tmp_path):
+    study.save(path := tmp_path / "a.rcl")
+    whole = path.read_bytes()
+    flipped = [(at, bytes([whole[at] ^ 1])) for at in range(0, len(whole), len(whole) // 40)]
+    older = whole.index(b'"format":"3"'), b'"format":"2"'
+    for changes in [*([change] for change in flipped), [older, (len(whole) // 2, bytes(4096))]]:
+        damaged = bytearray(whole)
+        for at, part in changes:
+            damaged[at : at + len(part)] = part
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match="damaged"):
+            load_study(path)
+
+
+def test_a_full_disk_is_one_line_and_keeps_the_earlier_file(study, tmp_path):
+    resource = pytest.importorskip("resource", reason="limits a file's size as POSIX does")
+    (tmp_path / "a.rcl").write_text("earlier")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, before[1]))
+    try:
+        with pytest.raises(OSError, match=r"^Cannot write .*a\.rcl: .*Free some space"):
+            study.save(tmp_path / "a.rcl", overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def again(value):
+    arrays = {}
+    text = json.dumps(pack(value, arrays))
+    return unpack(json.loads(text), load(save(arrays)))
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        tz.gettz("Europe/Paris"),
+        tz.tzutc(),
+        tz.tzoffset("IST", 19800),
+        tz.tzlocal(),
+        datetime.timezone(datetime.timedelta(hours=-3), "Clinic time"),
+        datetime.timezone(datetime.timedelta(hours=1), "CET"),  # the real one has summer time
+    ],
+    ids=str,
+)
+def test_times_keep_their_instant_and_their_clock_in_any_zone(zone):
+    index = pd.DatetimeIndex(["2020-01-01 12:00", None, "2020-07-01 12:00"]).tz_localize(zone)
+    assert [t.isoformat() for t in again(index)] == [t.isoformat() for t in index]
+
+
+def test_a_zone_that_an_earlier_version_saved_by_an_unknown_name_opens_in_utc():
+    index, arrays = pd.date_range("2020", periods=2, tz="Europe/Paris"), {}
+    text = json.dumps(pack(index, arrays)).replace("Europe/Paris", "Clinic time")
+    assert unpack(json.loads(text), arrays).equals(index.tz_convert("UTC"))
+
+
+class Label:
+    def __str__(self):
+        return "same"
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([Decimal("1.50")], dtype=pd.ArrowDtype(pa.decimal128(5, 2))),
+        pd.Index([1 + 2j, 3j]),
+        pd.Index(np.ones(2, np.longdouble)),
+        pd.Index([np.timedelta64(1, "D"), np.datetime64("2020-01-01"), "a"], dtype=object),
+        pd.Index([pd.Period("2020-01"), pd.Interval(0, 1), frozenset("a")]),
+        pd.CategoricalIndex([Label(), Label()]),
+        pd.MultiIndex.from_arrays([[Label(), Label()], [1, 2]], names=["a", "b"]),
+        pd.period_range("2020", periods=2, freq="2W-MON"),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_whatever_index_saves_opens_with_the_same_labels_or_their_text(index):
+    def texts(label):
+        return tuple(map(str, label)) if isinstance(label, tuple) else str(label)
+
+    assert list(map(texts, again(index))) == list(map(texts, index))
+
+
+@pytest.mark.parametrize("array", [np.arange(3, dtype=">f8"), np.array([["a", "é"]])])
+def test_arrays_that_safetensors_lacks_survive(array):
+    np.testing.assert_array_equal(again(array), array)
+
+
 @pytest.mark.parametrize(
     "index",
     [
@@ -102,8 +192,4 @@ def test_foreign_cut_and_newer_files_are_named_as_such(study, tmp_path):
     ids=lambda index: f"{type(index).__name__}-{index.dtype}",
 )
 def test_any_index_survives_the_format(index):
-    arrays = {}
-    text = json.dumps(pack(index, arrays))
-    pd.testing.assert_index_equal(
-        unpack(json.loads(text), arrays), index, exact=True, check_freq=False
-    )
+    pd.testing.assert_index_equal(again(index), index, exact=True, check_freq=False)

@@ -184,7 +184,7 @@ def test_r_dates_labels_and_declared_missing_values_carry_over(read):
     labelled = {"labels": r_object(14, [1, 2], {"names": ["low", "high"]})}
     labelled |= {"na_values": r_object(14, [9]), "class": ["haven_labelled_spss", "haven_labelled"]}
     columns = {
-        "day": r_object(14, [1, "NA"], {"class": ["Date"]}),
+        "day": r_object(14, [1, "NA"], {"class": ["Date"], "label": ["Enrolment"]}),
         "time": r_object(14, [0, 60], {"class": ["POSIXct", "POSIXt"], "tzone": ["Asia/Tokyo"]}),
         "wait": r_object(14, [2, 1], {"class": ["difftime"], "units": ["weeks"]}),
         "big": r_object(14, ["1.5e-323", "-0.0"], {"class": ["integer64"]}),
@@ -196,6 +196,14 @@ def test_r_dates_labels_and_declared_missing_values_carry_over(read):
     times = [pd.Timestamp("1970-01-02"), pd.Timestamp("1970-01-01 09:00", tz="Asia/Tokyo")]
     assert frame.loc[0].tolist() == [*times, pd.Timedelta(days=14), 3, "high"]
     assert frame.loc[1].isna().tolist() == [True, False, False, True, True]
+    assert frame.attrs["labels"] == {"day": "Enrolment"}
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav", "xport"])
+def test_variable_labels_carry_over(tmp_path, kind):
+    labels = {"t": "Quit <b>smoking</b>", "y": "y"}
+    getattr(pyreadstat, f"write_{kind}")(SMALL, tmp_path / "a", column_labels=labels)
+    assert read_table(tmp_path / "a").attrs["labels"] == {"t": "Quit <b>smoking</b>"}
 
 
 @pytest.mark.parametrize(

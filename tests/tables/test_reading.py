@@ -1,5 +1,7 @@
+import csv
 import gzip
 import io
+import re
 import shlex
 
 import numpy as np
@@ -9,7 +11,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from rcl_torch.errors import InputError
 from rcl_torch.tables.prepare import prepare
-from rcl_torch.tables.reading.cells import NOTES, setting
+from rcl_torch.tables.reading.cells import FOLDER, NOTES, setting
 from rcl_torch.tables.reading.reader import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -151,6 +153,47 @@ def test_percentages_are_fractions_and_units_are_not_mixed(read):
     for name, value in {"b": "€3", "c": "7"}.items():
         with pytest.raises(InputError, match=f"'{name}' has '{value}' at row index 2"):
             prepare(frame, "t", "y", [name])
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "second", "note"),
+    [
+        (["$5.50", "$-", "$7"], {}, 0, None),
+        (["$ 5.50", " $ -   ", "$ 7"], {}, 0, None),
+        (["5,50 €", "- €", "7 €"], {}, 0, None),
+        (["$5.50", "-", "$7"], {}, 0, "read as zero.*dashes=missing"),
+        (["5.50", "–", "(7)"], {}, 0, "read as zero"),
+        (["5.50", "-", "7"], {}, np.nan, "'-' at row index 1.*read as missing.*dashes=zero"),
+        (["5.50", "-", "7"], {"dashes": "zero"}, 0, None),
+        (["$5.50", "-", "$7"], {"dashes": "missing"}, np.nan, None),
+        (["$5.50", "-", "$7"], {"missing": ["-"]}, np.nan, None),
+        (["$5.50", "-", "$0.00"], {}, np.nan, None),
+    ],
+)
+def test_a_dash_among_numbers_is_zero_in_accounts_and_a_guess_is_named(
+    read, cells, options, second, note
+):
+    text = "t\ty\tx\n" + "".join(f"{i % 2}\t{i}\t{cell}\n" for i, cell in enumerate(cells))
+    frame = read(text, **options)
+    np.testing.assert_array_equal(frame["x"][:2], [5.5, second])
+    assert re.search(note or "^$", " ".join(frame.attrs.get(NOTES, [])))
+    if not options:
+        design = prepare(frame.assign(x=cells), "t", "y")
+        np.testing.assert_array_equal(design.sample.x[:2, 0], [5.5, second])
+
+
+def test_plus_and_minus_are_yes_and_no(read):
+    design = prepare(read("t,y,x\n0,+,-\n1,-,+\n0,-,\n1,+,+\n"), "t", "y")
+    assert (design.sample.outcome.tolist(), design.event) == ([1, 0, 0, 1], "+")
+    np.testing.assert_array_equal(design.sample.x[:, 0], [0, 1, np.nan, 1])
+
+
+def test_notes_and_paths_can_be_kept_as_written(read, tmp_path):
+    notes = ["Tired; pale, thin,\nslow,  weak", "None; 1,5", "Long; " + "word " * 30_000]
+    frame = pd.DataFrame({"t": [0, 1, 0], "y": [1.5, 2, 3], "Note": notes, "scan_no": "007"})
+    found = read(frame.to_csv(index=False), verbatim=["note", "scan no"])
+    assert found.to_dict("list") == frame.to_dict("list")
+    assert found.attrs == {FOLDER: str(tmp_path)} and csv.field_size_limit() == 131_072
 
 
 def test_unclear_dates_matter_only_when_used(read):

@@ -20,6 +20,8 @@ MISSING = frozenset(
 )
 # These stand for a missing value among numbers or dates, and are labels among other labels.
 VAGUE = frozenset({"none", "nil", "unknown", "not available", "not applicable", "n.d.", "k.a."})
+DASHES = frozenset({"-", "--", "–", "—"})
+UNSAVED = "#UNSAVED!"  # stands for a workbook's formula whose value is not in the file
 YES = frozenset({"1", "true", "t", "yes", "y", "ja", "oui", "si", "sí", "wahr", "vrai"})
 NO = frozenset({"0", "false", "f", "no", "n", "nein", "non", "falsch", "faux"})
 

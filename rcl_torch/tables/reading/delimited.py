@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 
 import pandas as pd
@@ -22,6 +22,17 @@ _SAMPLE = 2**16  # bytes
 _GAPS = ["", "NA", "N/A", "NaN", "nan", "NULL", "null", "."]
 
 
+@contextmanager
+def _long_cells() -> Iterator[None]:
+    """Lift the csv module's limit of 131,072 characters in a cell, which a document may pass."""
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+@_long_cells()
 def split(
     data: bytes,
     delimiter: str | None,
@@ -155,10 +166,12 @@ def _find_delimiter(data: bytes) -> str:
         if not widths:
             return 0
         width = widths.most_common(1)[0][0]
+        # Under a first row that fits, "; " is taken for punctuation.
+        other = r"\t|[;|](?! )" if len(rows[0]) == width > 2 else r"[\t;|]"
         # Rows of other widths count a little, for files that omit their trailing empty cells.
         return sum(
             (1 if len(cells) == width else 0.5)
-            * sum(not re.search(r"[\t;|]", cell) for cell in cells)
+            * sum(not re.search(other, cell) for cell in cells)
             / len(cells)
             for cells in rows
             if len(cells) > 1
@@ -204,12 +217,16 @@ def _check_rows(
 ) -> tuple[int, int]:
     """The line on which the rows start and their greatest width, once all fit the header."""
     start, width, short = 0, named, []
+    # In prose a space follows each comma. In rows it does so only if it does in the header.
+    top = next(islice(io.BytesIO(data), max(header - 1, 0), None))
+    spaced = delimiter == " " or top.count(f"{delimiter} ".encode()) >= named - 1
+    between = re.compile(re.escape(delimiter) + ("" if spaced else "(?! )"))
     for line, last, cells in _records(data, delimiter):
         if line <= header:
             continue
         start = start or line
         if last > line and any(
-            "\n" in cell and cell.count(delimiter) >= max(2, (named - 1) * cell.count("\n"))
+            "\n" in cell and len(between.findall(cell)) >= max(2, (named - 1) * cell.count("\n"))
             for cell in cells
         ):
             raise _unclosed(line)

@@ -114,7 +114,9 @@ def read_r(
             "data.frame": with_labels,
         }
         parsed = rdata.parser.parse_data(data)
-        content = rdata.conversion.convert(parsed, classes, default_encoding=encoding)
+        converter = rdata.conversion.SimpleConverter(classes, default_encoding=encoding)
+        content = converter.convert(parsed)
+        descriptions = _r_descriptions(parsed.object, converter.convert)
     objects = content if isinstance(content, dict) else {"": content}
     tables = {
         str(name): value
@@ -130,8 +132,24 @@ def read_r(
         )
     for number, name in enumerate(tables, 1):
         if sheet in (None, number) or key(name) == key(sheet):
-            return tables[name]
+            frame, labels = tables[name]
+            return _described(frame, descriptions.get(name, {})), labels
     raise unknown("data frame", sheet, tables)
+
+
+def _r_descriptions(node: Any, convert: Any, name: str = "") -> dict[str, dict[str, str]]:
+    """Each data frame's variable labels. They are attributes that rdata's conversion drops."""
+    from rdata.conversion import convert_attrs
+
+    if node.info.type.name == "LIST":  # the named objects of an .rda file: the first, and the rest
+        first, rest = node.value
+        return _r_descriptions(first, convert, convert(node.tag)) | _r_descriptions(rest, convert)
+    about = convert_attrs(node, convert) if node.info.type.name == "VEC" else {}
+    if "data.frame" not in about.get("class", ()):
+        return {}
+    texts = (np.ravel(convert_attrs(column, convert).get("label", "")) for column in node.value)
+    pairs = zip(about["names"], texts, strict=True)
+    return {str(name): {str(column): " ".join(map(str, text)) for column, text in pairs}}
 
 
 def _floats(values: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1,234.5 and 1.234,5 and $12 and 7% and (3)."""
+"""Numbers as people write them: 1,234.5 and 1.234,5 and $12 and 7% and (3) and $-."""
 
 import math
 import re
@@ -26,7 +26,8 @@ def _grouped(mark: str, other: str) -> str:
 _MARKS = {".": ",", ",": "."}
 BARE = {mark: re.compile(rf"[+-]?{_bare(mark)}", re.ASCII) for mark in _MARKS}
 PADDED = re.compile(r"0\d+")  # 007 may be a label, which must keep its zeros
-_UNIT = r"[$€£¥₹%]|USD|EUR|GBP|CHF"
+_CURRENCY = r"[$€£¥₹]|USD|EUR|GBP|CHF"
+_UNIT = rf"%|{_CURRENCY}"
 _WRITTEN = {
     mark: re.compile(
         rf"(?P<sign>[-+−–(]?) ?(?P<before>{_UNIT})? ?(?P<inner>[-−(]?)"
@@ -35,6 +36,8 @@ _WRITTEN = {
     )
     for mark, other in _MARKS.items()
 }
+_ACCOUNTING_ZERO = re.compile(rf"({_CURRENCY}) ?[-–—]|[-–—] ?({_CURRENCY})")
+_ACCOUNTING = re.compile(rf"{_CURRENCY}|^\(.*\)$")
 _NEGATIVE = {"-", "−", "–", "()"}
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 
@@ -45,6 +48,8 @@ def _read(text: str, mark: str) -> tuple[float, str]:
         return float(text.replace(",", ".")), ""
     match = _WRITTEN[mark].fullmatch(text)
     if match is None:
+        if zero := _ACCOUNTING_ZERO.fullmatch(text):
+            return 0.0, zero[1] or zero[2]
         return (math.inf if _INFINITE.fullmatch(text) else math.nan), ""
     sign = match["sign"] + match["inner"] + match["end"]
     if sign not in {"", "+", *_NEGATIVE}:
@@ -61,6 +66,16 @@ def is_number(value: Any) -> bool:
     if not isinstance(value, str):
         return not isinstance(value, bool)
     return any(not math.isnan(_read(value, mark)[0]) for mark in _MARKS)
+
+
+def is_zero(value: Any) -> bool:
+    """Whether a plain value is a zero, in any spelling."""
+    return is_number(value) and not re.search(r"[1-9]|inf|∞", str(value), re.IGNORECASE)
+
+
+def is_accounting(value: Any) -> bool:
+    """Whether a plain value is a number with a currency, or a negative one in parentheses."""
+    return isinstance(value, str) and bool(_ACCOUNTING.search(value)) and is_number(value)
 
 
 def with_unit(value: Any) -> float | None:

@@ -43,6 +43,7 @@ from rcl_torch.tables.reading.values import Column
 from rcl_torch.tables.reading.workbooks import read_excel
 
 _MOST_TYPED = 100
+_DASHES = ("zero", "missing")
 _DECIMALS = {"point": ".", "comma": ","}
 
 
@@ -58,6 +59,7 @@ def read_table(
     missing: Iterable[Any] | None = None,
     dayfirst: bool | None = None,
     value_labels: bool | None = None,
+    dashes: str | None = None,
     verbatim: Iterable[Any] | None = None,
     max_memory_gb: float | None = None,
 ) -> pd.DataFrame:
@@ -76,8 +78,11 @@ def read_table(
         missing: Further words or numbers that mean "missing", in any column.
         dayfirst: Whether 01/02/2024 is in February.
         value_labels: False reads a file's codes instead of their labels.
+        dashes: Whether a dash among numbers is "zero" or "missing". None takes it for zero only
+            among amounts such as $12 or (12), and if the column has no other zero.
         verbatim: Columns whose text stays as it is written, such as notes or the paths of images.
-        max_memory_gb: What a compressed file may expand to. None is half of the machine's memory.
+        max_memory_gb: What a compressed file or a sheet may expand to.
+            None is half of the machine's memory.
 
     Returns:
         The table. `attrs["labels"]` holds the variable labels of a Stata, SPSS, SAS or R file.
@@ -87,6 +92,8 @@ def read_table(
         whole("header_row", header_row, 0)
     dayfirst = None if dayfirst is None else flag("dayfirst", dayfirst)
     value_labels = None if value_labels is None else flag("value_labels", value_labels)
+    if dashes not in (None, *_DASHES):
+        raise unknown("value of dashes", dashes, _DASHES)
     kept = frozenset(map(name_key, _several(verbatim)))
     if max_memory_gb is not None:
         number("max_memory_gb", max_memory_gb, 0)
@@ -111,7 +118,7 @@ def read_table(
         case formats.TEXT:
             frame, delimiter, marks = split(data, delimiter, decimal, header_row, notes, kept)
         case formats.EXCEL:
-            frame = read_excel(data, sheet, header_row, notes)
+            frame = read_excel(data, sheet, header_row, notes, allowed)
         case formats.JSON:
             frame = records.read_json(data)
         case formats.PARQUET:
@@ -132,16 +139,18 @@ def read_table(
         for name in labels:  # a code that means missing may have a label too
             frame[name] = _without(frame[name], words)
         labelled.apply_labels(frame, labels, notes)
-    columns = [Column(_without(series, words)) for _, series in frame.items()]
+    columns = [Column(_without(series, words), dashes) for _, series in frame.items()]
     texts = {c for c in columns if _is_text(c) and name_key(c.name) not in kept}
     marks |= {mark for c in texts if (mark := shown_mark(c.distinct[1])[0])}
     usual = marks.pop() if len(marks) == 1 else None
     point = delimiter != ";" and "," not in marks
-    typed = kind.typed and decimal is None and dayfirst is None
+    typed = kind.typed and decimal is None and dayfirst is None and dashes is None
     converted = [
         _convert(c, decimal, usual, point, dayfirst) if c in texts and not typed else c.series
         for c in columns
     ]
+    changed = zip(columns, converted, strict=True)
+    notes += [note for c, new in changed if new is not c.series for note in c.notes]
     arrays = {i: _without(series, words).array for i, series in enumerate(converted)}
     result = pd.DataFrame(arrays, frame.index, copy=False)
     result.columns = frame.columns
@@ -199,7 +208,7 @@ def _without(series: pd.Series, words: frozenset[str]) -> pd.Series:
     """`series` with the user's own words and numbers for "missing" emptied."""
     if not words:
         return series
-    column = Column(series)
+    column = Column(series, "missing")
     series = column.series
     if column.numeric:
         numbers = [float(word) for word in words if BARE["."].fullmatch(word)]

@@ -10,8 +10,10 @@ import pandas as pd
 
 from rcl_torch.errors import InputError
 from rcl_torch.tables.reading.cells import (
+    DASHES,
     MISSING,
     NO,
+    UNSAVED,
     VAGUE,
     YES,
     distinct,
@@ -22,7 +24,14 @@ from rcl_torch.tables.reading.cells import (
     spread,
 )
 from rcl_torch.tables.reading.dates import days, is_date, parse_dates
-from rcl_torch.tables.reading.numerals import decimal_mark, is_number, parse_numbers, with_unit
+from rcl_torch.tables.reading.numerals import (
+    decimal_mark,
+    is_accounting,
+    is_number,
+    is_zero,
+    parse_numbers,
+    with_unit,
+)
 
 Kind = Literal["number", "date", "yes/no", "category"]
 
@@ -45,9 +54,15 @@ class Labels:
 
 
 class Column:
-    """A column of a table. Text is interpreted once for each distinct value, not for each row."""
+    """A column of a table. Text is interpreted once for each distinct value, not for each row.
 
-    def __init__(self, series: pd.Series) -> None:
+    Args:
+        dashes: What a dash among numbers stands for, "zero" or "missing". None takes it for zero
+            where the numbers are in accounting format and no other zero is written.
+    """
+
+    def __init__(self, series: pd.Series, dashes: str | None = None) -> None:
+        self._dashes = dashes
         if isinstance(series.dtype, pd.SparseDtype):
             series = series.sparse.to_dense()
         self.series = series = series.infer_objects() if series.dtype == object else series
@@ -56,14 +71,47 @@ class Column:
         self.temporal = series.dtype.kind in "mM"
 
     @cached_property
-    def distinct(self) -> tuple[np.ndarray, list[Any]]:
-        """Each row's code, and the plain values that the codes stand for."""
+    def _written(self) -> tuple[np.ndarray, list[Any]]:
         return distinct(self.series)
 
     @cached_property
+    def _dash(self) -> tuple[bool, list[str]]:
+        """Whether the column's dashes are zeros, and a note if that is a guess."""
+        codes, values = self._written
+        dashes = np.array([value in DASHES for value in values], dtype=bool)
+        numbers = [value for value in values if is_number(value)] if dashes.any() else []
+        if not numbers or 2 * len(numbers) < len(values) - dashes.sum():
+            return False, []
+        if self._dashes or any(map(is_zero, numbers)):
+            return self._dashes == "zero", []
+        zero = any(map(is_accounting, numbers))
+        taken, other = ("zero, as in accounts", "missing") if zero else ("missing", "zero")
+        return zero, [
+            f"{locate(self.series, spread(dashes, codes, False))}. The dash was read as {taken}. "
+            f"If it means {other}, read the file with {setting('dashes', other)}."
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was guessed in reading the column's cells."""
+        return [] if self.numeric or self.temporal else self._dash[1]
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, list[Any]]:
+        """Each row's code, and the plain values that the codes stand for."""
+        codes, values = self._written
+        if self.numeric or not self._dash[0]:
+            return codes, values
+        return codes, [0 if value in DASHES else value for value in values]
+
+    @cached_property
     def keys(self) -> list[str]:
-        """The key of each distinct value."""
-        return [key(value) for value in self.distinct[1]]
+        """The key of each distinct value. Where the only other label is "+", a dash means no."""
+        keys = [key(value) for value in self.distinct[1]]
+        minus = DASHES | {"−"}
+        if "+" in keys and minus & set(keys) and set(keys) <= MISSING | VAGUE | minus | {"+"}:
+            return ["yes" if k == "+" else "no" if k in minus else k for k in keys]
+        return keys
 
     @cached_property
     def _counts(self) -> np.ndarray:
@@ -119,6 +167,7 @@ class Column:
     def labels(self, missing: frozenset[str] = MISSING) -> Labels:
         """The column as labels, of which those that differ only in letter case are one."""
         codes, values = self.distinct
+        self.refuse_unsaved()
         infinite = [isinstance(value, float) and np.isinf(value) for value in values]
         self._refuse_infinity(spread(infinite, codes, False).astype(bool))
         keys = self.keys
@@ -139,6 +188,15 @@ class Column:
         labels = [values[members[0]] for members in ordered]
         return Labels(spread(position, codes, -1), labels, notes if merged else [])
 
+    def refuse_unsaved(self) -> None:
+        """Raise if the column has formulas that its workbook saved without their values."""
+        if not (self.numeric or self.temporal) and UNSAVED in self.distinct[1]:
+            raise InputError(
+                f"Column {self.name!r} holds formulas whose values are not saved in the workbook, "
+                "as happens when a program writes it. Open it in Excel or LibreOffice and save it "
+                f"again, or leave the column out with {setting('exclude', [self.name])}."
+            )
+
     def _floats(self) -> np.ndarray:
         if self.series.dtype in (np.float32, np.float64):
             return np.ascontiguousarray(self.series.to_numpy())
@@ -146,6 +204,7 @@ class Column:
 
     def _parse(self, kind: Kind, advice: str) -> np.ndarray:
         codes, values = self.distinct
+        self.refuse_unsaved()
         if kind == "date":
             parsed = days(parse_dates(self.name, values))
         elif kind == "yes/no":
