@@ -5,14 +5,31 @@ import pkgutil
 from collections.abc import Callable, Iterable
 
 from rcl_torch import checks
-from rcl_torch.checks import confounding, covariates, dropout, estimates, fit, overlap, table
+from rcl_torch.checks import (
+    absence,
+    confounding,
+    covariates,
+    dependence,
+    dropout,
+    estimates,
+    fit,
+    outliers,
+    overlap,
+    placebo,
+    table,
+)
 from rcl_torch.checks.evidence import Evidence
 from rcl_torch.checks.findings import REGISTER, Code, Finding
 
 CHECKS: list[Callable[[Evidence], Iterable[Finding]]] = [
     table.table_notes,
+    outliers.wild_outcome,
+    dependence.stacked_imputations,
+    dependence.repeated_units,
     covariates.later_measurements,
+    placebo.placebo_effects,
     overlap.no_overlap,
+    absence.never_treated,
     overlap.weak_overlap,
     overlap.trimmed,
     dropout.missing_outcomes,

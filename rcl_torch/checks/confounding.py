@@ -23,6 +23,10 @@ LEVEL = 0.001
 SIZE = 0.5
 """The least shift that counts, in standard errors. A shift is often only a part of the bias."""
 
+NOISELESS = 0.01
+"""Where the model leaves less than this share of the outcome's variance, the residuals are mostly
+its own error, which every test detects. A shift then counts only above this share of an SD."""
+
 MOST_COLUMNS = 1000
 """Wider tables are tested one covariate at a time only: the other tests' cost is quadratic."""
 
@@ -80,6 +84,9 @@ class _Search:
         self.errors = np.array([float(chosen.std_error(i, 0)) for i in range(1, len(self.arms))])
         if len(some.populations) > 1:  # this one is the first treated arm's alone
             self.errors[1:] = np.inf
+        y, left = some.outcome.numpy()[some.seen_in.numpy() >= 0], self.residuals.value
+        noiseless = left @ left < NOISELESS * np.square(y - y.mean()).sum()
+        self.floor = NOISELESS * float(y.std()) if noiseless else 0.0
         self.narrow = self.x.shape[1] <= MOST_COLUMNS
         if self.narrow:
             self.z = standardised(self.x)
@@ -137,7 +144,7 @@ class _Search:
         for balance, *words in tried:
             # Under a poor g a chance imbalance moves an effect too; the interval allows for that.
             explained = max(balance.explained, self.linear.explained) if self.narrow else 1
-            least = max(SIZE, 2 * explained**0.5) * self.errors
+            least = np.maximum(max(SIZE, 2 * explained**0.5) * self.errors, self.floor)
             found += [(shift, words) for shift in self.residuals.shifts(balance.extra, least)]
         if not found:
             return None

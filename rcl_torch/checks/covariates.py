@@ -1,33 +1,21 @@
-"""Covariates that may have been measured after the treatment, and so hide its effect.
-
-No table shows what was measured when, but it gives hints. A result of the outcome differs between
-the arms only as far as the outcome does. A baseline measurement does not differ between randomised
-arms, and between others it differs even among rows with the same outcome. Everything here is least
-squares on a part of the table: no model is fitted again.
-"""
+"""What to say of covariates that may have been measured after the treatment."""
 
 import math
-import re
 from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from rcl_torch.checks.evidence import Evidence
 from rcl_torch.checks.findings import Finding, declare
+from rcl_torch.checks.hints import Hints
+from rcl_torch.checks.mediators import LATER, Suspects
 from rcl_torch.tables.columns.quality import words_of
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.reading.cells import listing, setting
-from rcl_torch.tables.screen import CLEAR, Likeness, Move, Screen
+from rcl_torch.tables.screen import Move, Screen
 from rcl_torch.text import counted, percent
-
-EXACT, EXACT_BINARY = 0.999, 0.95
-"""The R² with the outcome's ranks of a copy in other units, even where the arms do not differ."""
-
-NEAR, NEAR_BINARY = 0.97, 0.88
-"""The R² of a near copy. An earlier measurement of the outcome may well reach 0.9."""
-
-SIMILAR = 0.8
-"""The R² of a column that is worth naming, if it differs between arms as the outcome does."""
-
-_LATER = re.compile(r"\b(follow ?up|fu|post(?! ?code)|after|later|final|end ?line)\d*\b")
 
 _OUTCOME_COPY = declare(
     "outcome_copy",
@@ -35,6 +23,16 @@ _OUTCOME_COPY = declare(
     meaning="A covariate all but copies the outcome, or several add up to it.",
     remedy="Unless it was measured before the treatment, paste the `exclude` that the message "
     "gives.",
+)
+_AFTER_TREATMENT = declare(
+    "after_treatment",
+    "alarm or warning",
+    meaning="Some covariates may be results of the treatment. Either the outcome is always the "
+    "same where one has its least value, as in a funnel; or they differ between the arms and "
+    "adjusting for them removes the effect, as take-up does. It is a warning where they remove "
+    "only half of it, look more like confounders, or were named as covariates.",
+    remedy="If they were measured after the treatment, paste the `exclude` that the message "
+    "gives. If before, name the covariates.",
 )
 _DEFAULT_COVARIATES = declare(
     "default_covariates",
@@ -45,41 +43,78 @@ _DEFAULT_COVARIATES = declare(
 
 
 def later_measurements(evidence: Evidence) -> Iterator[Finding]:
-    """An alarm for near copies of the outcome, and a warning if nobody chose the covariates."""
+    """What `hints.py` found. Each remedy names all the columns, so that pasting one is enough."""
     design = evidence.design
     if not design.encoder.codings:
         return
-    screen = Screen(design)
-    likeness = {name: screen.likeness(name) for name in screen.blocks}
-    exact, near = (EXACT_BINARY, NEAR_BINARY) if design.sample.binary else (EXACT, NEAR)
-    copies = [
-        name
-        for name, found in likeness.items()
-        if (found.rank_share >= exact and found.own_gap < CLEAR) or _follows_outcome(found, near)
-    ]
-    if copies:
-        yield _OUTCOME_COPY(_copy_message(design, copies, likeness))
-    elif slopes := screen.formula():
-        # A change is the later value less the earlier one.
-        copies = [name for name in slopes if slopes[name] > 0] or list(slopes)
-        yield _OUTCOME_COPY(_formula_message(design, list(slopes), copies))
+    hints = evidence.hints
+    suspects, screen = hints.suspects, hints.screen
+    if hints.formula:
+        yield _OUTCOME_COPY(_formula_message(design, hints.formula, suspects.columns))
+    elif hints.copies:
+        yield _OUTCOME_COPY(_copy_message(design, hints))
+    if suspects.carriers or set(suspects.gates) - set(hints.copies):
+        yield _AFTER_TREATMENT(_after_message(design, screen, suspects), alarm=suspects.alarm)
     if design.default_covariates:
-        similar = [name for name in likeness if _follows_outcome(likeness[name], SIMILAR)]
         later = [
             name
             for name in design.encoder.covariates
-            if name in copies or name in similar or _LATER.search(words_of(name))
+            if name in suspects.columns or name in hints.similar or LATER.search(words_of(name))
         ]
         yield _DEFAULT_COVARIATES(_default_message(design, screen, later))
 
 
-def _follows_outcome(found: Likeness, least: float) -> bool:
-    """Whether a covariate is close to the outcome, and differs between arms only as that does."""
-    close = max(found.share, found.rank_share) >= least
-    return close and found.gap > CLEAR and found.own_gap < min(CLEAR, found.gap / 2)
+def without_suspects(evidence: Evidence, level: float) -> pd.DataFrame | None:
+    """The effects in a linear fit without the columns that may come after the treatment."""
+    design = evidence.design
+    if not design.encoder.codings or design.factors:
+        return None
+    suspects = evidence.hints.suspects
+    if not (suspects.carriers or set(suspects.gates) - set(evidence.hints.copies)):
+        return None
+    value, error = evidence.hints.screen.effects(suspects.columns)
+    margin = ndtri((1 + level) / 2) * error
+    return pd.DataFrame(
+        {
+            "treatment": design.arms[1:],
+            "control": design.arms[0],
+            "estimate": value,
+            "std_error": error,
+            "ci_low": value - margin,
+            "ci_high": value + margin,
+            "p_value": 2 * ndtr(-np.abs(value) / error),
+            "without": ", ".join(suspects.columns),
+        }
+    )
 
 
-def _copy_message(design: Design, copies: list[str], likeness: dict[str, Likeness]) -> str:
+def _after_message(design: Design, screen: Screen, suspects: Suspects) -> str:
+    names, said = suspects.columns, []
+    if suspects.gates:
+        value = next(iter(suspects.gates.values()))
+        said.append(
+            f"The outcome {design.outcome!r} is always {value:g} at one value of "
+            f"{listing(suspects.gates)}, as it is where a step of a funnel was not reached."
+        )
+    if suspects.carriers:
+        verb = "differ" if suspects.carriers[1:] else "differs"
+        said.append(f"{listing(suspects.carriers)} {verb} between the arms, as take-up would.")
+    they, them = ("Were they", "them") if names[1:] else ("Was it", "it")
+    if move := screen.move(names):
+        said.append(f"Without {listing(names, 12)}, a linear fit's {_change(design, move)}.")
+    said.append(
+        f"The data cannot tell a result of the treatment from a confounder. {they} measured after "
+        f"the treatment? Then adjusting for {them} hides the effect: set "
+        f"{_excluding(design, names)}. Keep whatever was settled before it"
+        f"{', and confirm that by naming the covariates' * design.default_covariates}."
+    )
+    if suspects.others:
+        said.append(f"Ask the same of {listing(suspects.others)}, in which the arms differ too.")
+    return " ".join(said)
+
+
+def _copy_message(design: Design, hints: Hints) -> str:
+    copies, likeness = hints.copies, hints.likeness
     name = max(copies, key=lambda name: likeness[name].share)
     share, rank_share = likeness[name][:2]
     ranks = f", and {percent(rank_share)} of that of its ranks" if rank_share > share + 0.02 else ""
@@ -89,7 +124,7 @@ def _copy_message(design: Design, copies: list[str], likeness: dict[str, Likenes
         f"Covariate {name!r} all but copies the outcome {design.outcome!r}: alone it explains "
         f"{percent(share)} of the outcome's variation{ranks}.{also} Adjusting for what was "
         "measured after the treatment hides the effect. Unless you know that it was measured "
-        f"before, set {_excluding(design, copies)}."
+        f"before, set {_excluding(design, hints.suspects.columns)}."
     )
 
 

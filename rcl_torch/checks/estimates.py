@@ -7,6 +7,7 @@ import numpy as np
 from rcl_torch.checks.evidence import Evidence
 from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.estimators.predictions import Predictions
+from rcl_torch.tables.reading.cells import setting
 
 GAP_LEVEL = 0.01
 """The chance that the pooled and stratified estimates are called different under a true g."""
@@ -120,6 +121,16 @@ def few_clusters(evidence: Evidence) -> Iterator[Finding]:
     arm, total = int(np.argmin(counts)), len(clusters.unique())
     enough = FEW_CLUSTERS if predicted.small_sample else 2 * FEW_CLUSTERS
     if total >= enough and counts[arm] >= enough / 2:
+        return
+    if (sites := evidence.design.sites) is not None:
+        yield _FEW_CLUSTERS(
+            f"There are only {total} clusters of {sites!r}. The arms are adjusted for them, but "
+            f"the folds are drawn by row. So few can show the effect at these {total}, and not how "
+            "it would vary among others: the interval allows for that only roughly, from how much "
+            f"these {total} disagree, so it is unsteady. For an interval that speaks of these "
+            f"{total} alone, and takes their rows as independent, leave out cluster, keep "
+            f"{sites!r} among the covariates and set {setting('categorical', [sites])}."
+        )
         return
     if counts[arm] < 2:
         effect = "The arm's effect cannot be told from that cluster's, so it has no valid interval."

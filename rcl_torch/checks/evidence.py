@@ -10,6 +10,7 @@ import pandas as pd
 from rcl_torch.checks import arms as measure
 from rcl_torch.checks.arms import Arm
 from rcl_torch.checks.balance import balance_table
+from rcl_torch.checks.hints import Hints
 from rcl_torch.estimators.estimands import Estimand
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.predictions import Predictions
@@ -31,6 +32,7 @@ class Evidence:
         notes: What the chosen estimator itself warned of.
         smallest_arms: Each subgroup's rows in its smallest arm.
         ratios: Whether risk and odds ratios are reported.
+        placebo: The effects on the outcomes that the treatment cannot affect.
     """
 
     design: Design
@@ -45,6 +47,7 @@ class Evidence:
     notes: list[str] = field(default_factory=list)
     smallest_arms: dict[object, int] = field(default_factory=dict)
     ratios: bool = False
+    placebo: pd.DataFrame | None = None
 
     @property
     def shares(self) -> np.ndarray:
@@ -73,6 +76,11 @@ class Evidence:
             return tables[0]
         pairs = zip(self.design.arms[1:], tables, strict=True)
         return pd.concat([table[table["arm"] == arm] for arm, table in pairs], ignore_index=True)
+
+    @cached_property
+    def hints(self) -> Hints:
+        """Which covariates may have been measured after the treatment."""
+        return Hints.of(self.design)
 
     @cached_property
     def units(self) -> list[float]:

@@ -59,13 +59,16 @@ def _lacking(evidence: Evidence) -> list[Arm]:
     return [arm for arm in evidence.arms if arm.no_overlap > _most(evidence)]
 
 
+def overlaps(evidence: Evidence, estimand: Estimand) -> bool:
+    """Whether every arm overlaps enough with that estimand's population."""
+    arms = range(len(evidence.arms))
+    return all(evidence.gaps(i, estimand)[1] <= _most(evidence) for i in arms)
+
+
 def _alternative(evidence: Evidence) -> str:
     """A sentence on the first other estimand that every arm overlaps with, if there is one."""
-    arms = range(len(evidence.arms))
     for other in map(Estimand, ESTIMANDS):
-        if other != evidence.predictions.estimand and all(
-            evidence.gaps(i, other)[1] <= _most(evidence) for i in arms
-        ):
+        if other != evidence.predictions.estimand and overlaps(evidence, other):
             return f" The {other.effect} is identified: set estimand={other.name}."
     return ""
 

@@ -24,14 +24,14 @@ if TYPE_CHECKING:
 
 
 def estimate_ate(
-    frame: pd.DataFrame | np.ndarray | str | os.PathLike[str] | Tensor | Dataset[Any],
+    frame: pd.DataFrame | np.ndarray | str | os.PathLike[str] | Tensor | Dataset[Any] | list[Any],
     treatment: Any,
     outcome: Any,
     covariates: Iterable[Any] | None = None,
     control: Any = None,
     model: Any = "auto",
     estimator: Any = "rcl_balanced",
-    folds: int = 5,
+    folds: Any = 5,
     seed: int = 0,
     *,
     estimand: str = "ate",
@@ -48,12 +48,18 @@ def estimate_ate(
     exclude: Iterable[Any] | None = None,
     frequencies: Any = None,
     missing_outcomes: str = "adjust",
+    denominator: Any = None,
+    imputation: Any = None,
+    placebo: Any = None,
     contrasts: str = "control",
     simultaneous: bool = False,
     ratios: bool | None = None,
     level: float = 0.95,
     model_error: bool = True,
     small_sample: bool = True,
+    title: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    units: str | Mapping[Any, str] | None = None,
     trainer: Mapping[str, Any] | None = None,
     limits: Limits | None = None,
     progress: Progress | None = None,
@@ -66,11 +72,13 @@ def estimate_ate(
     The data:
         frame: A DataFrame, a 2-D array of covariates, or the path of a table. Or inputs, such
             as images or text, for your own network: a `Dataset`, a tensor or a dict of tensors.
+            A list of DataFrames is the completed copies of one table, from multiple imputation.
         treatment: A column's name, or one value for each row; so are `outcome`, `weights`,
-            `cluster` and `subgroup`.
+            `cluster` and `subgroup`. With contrasts="factorial", a list of columns.
         covariates: The columns to adjust for. None is every other usable column. Beside inputs,
             it is a table with a row for each.
-        control: The arm that the others are compared with. None infers it.
+        control: The arm that the others are compared with. None infers it. In a factorial
+            design, a dict from column to level.
         categorical: Columns whose numbers are labels.
         exclude: Names or patterns, such as "*_followup", of columns that are no covariates.
         missing_outcomes: "adjust" keeps the rows without an outcome in the average, and models
@@ -79,6 +87,8 @@ def estimate_ate(
     The design:
         weights: Sample weights.
         frequencies: How many identical rows each row stands for.
+        imputation: The column that numbers stacked imputations. Each is estimated alone, in the
+            same folds, and the results are pooled by Rubin's rules.
         cluster: Rows of one cluster stay in one fold, and errors are cluster-robust.
         within_clusters: Where the arms vary within clusters, compare them there, so that the
             clusters' own levels confound nothing.
@@ -90,8 +100,13 @@ def estimate_ate(
         estimand: Whom the effect is averaged over: "ate" is everyone, "att" the treated, "atc"
             the controls, and "overlap" weights the rows by how likely they are to get any arm.
         trim: Keep only the rows whose propensities all reach this, such as 0.05.
-        subgroup: Also report the effects within each of its values.
-        contrasts: "pairs" also reports every pair of arms.
+        subgroup: Also report the effects within each of its values. It may be a list of columns.
+        contrasts: "pairs" also reports every pair of arms. "factorial" crosses the treatment's
+            columns, and reports their main effects and interactions.
+        denominator: A column, such as views beside clicks. The effect is then on the ratio of the
+            outcome's mean to this column's.
+        placebo: Outcomes that the treatment cannot affect, such as one measured before it. Each
+            costs a fit, and an effect on one is an alarm. It is a covariate only if named as one.
         ratios: Also report risk and odds ratios. None does so for a yes/no outcome.
 
     The fit:
@@ -100,7 +115,8 @@ def estimate_ate(
             the "network" in a dict of training options.
         outcome_pred: Out-of-fold outcome predictions from elsewhere, as such a dict. Together
             with `propensity`, nothing is trained.
-        folds: Of the cross-fitting.
+        folds: The number of folds of the cross-fitting; a column or vector with each row's fold;
+            or a scikit-learn splitter, which gets the arms as `y` and the clusters as `groups`.
         repeats: Cross-fit this many times, and average each row's predictions.
         split: Shares of training, validation and test rows, in place of cross-fitting. The
             estimate then uses the test rows alone.
@@ -114,6 +130,13 @@ def estimate_ate(
             takes the predictions as fixed, as `RCLHead` does.
         small_sample: Let intervals and p-values allow for few events, rows or clusters. False
             gives the estimate ± z standard errors, as most other software does.
+
+    The report:
+        title: The report's heading.
+        labels: What the report calls columns, as {"qsmk": "quitting smoking"}. A key such as
+            "sex=0" names one value. The variable labels of a Stata, SPSS or SAS file are the
+            default.
+        units: The outcome's unit, such as "kg", or a dict from column to unit.
 
     The run:
         trainer: Where to train, such as {"accelerator": "cpu"}, and with which "logger",

@@ -21,7 +21,8 @@ With n arms, each is times 2 / n, so that it stays as far below an even share.""
 
 def choices_table(result: Result, rows: Predictions, plan: Plan) -> pd.DataFrame:
     """The study's effects, and below them those with one choice changed. See `Study.choices`."""
-    tables, used = Tabulator(result.design.arms, plan.level, plan.simultaneous), _count(rows)
+    design, used = result.design, _count(rows)
+    tables = Tabulator(design.arms, plan.level, plan.simultaneous, design.factors)
     found = [("reported", "as reported", used, result.effects)]
     for kind, choice, other in _variants(result, rows):
         if other.counts.min() >= 2:
@@ -65,7 +66,8 @@ def _variants(result: Result, rows: Predictions) -> Iterator[tuple[str, str, Pre
             counts.add(count)
             name = f"propensities of {trim:g} or more" if trim else "no trimming"
             yield "trimming", name, replace(rows, estimand=Estimand(rows.estimand.name, trim))
-    for number, (g, pi) in enumerate(result.by_repeat, 1):
+    # A denominator's predictions are not kept for each repeat.
+    for number, (g, pi) in enumerate([] if result.design.denominator else result.by_repeat, 1):
         own = replace(rows, outcome_pred=as_tensor(g), propensity=as_tensor(pi))
         yield "split", f"split {number} alone", own
 

@@ -1,22 +1,32 @@
 """From an `Estimate` to tables in the user's words."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rcl_torch.estimators.estimate import Estimate
+from rcl_torch.estimators.factorial import term_inference, terms_of
 
 
 @dataclass(frozen=True)
 class Tabulator:
-    """Makes tables for the arms `arms`, control first, with intervals at `level`."""
+    """Makes tables for the arms `arms`, control first, with intervals at `level`.
+
+    With `factors`, as a design has them, the effects are main effects and interactions.
+    """
 
     arms: Sequence[Any]
     level: float
     simultaneous: bool
+    factors: dict[str, list[Any]] = field(default_factory=dict)
+
+    @property
+    def cells(self) -> "Tabulator":
+        """One that compares the arms themselves, even in a factorial design."""
+        return replace(self, factors={})
 
     def pairs(self, every: bool = False) -> list[tuple[int, int]]:
         """Each arm against the control, or against every arm before it."""
@@ -36,6 +46,8 @@ class Tabulator:
 
         Simultaneous intervals hold over this many such `tables`, by Bonferroni's bound.
         """
+        if self.factors and scale == "difference" and not every_pair:
+            return self._terms(estimate, truth, tables)
         pairs = self.pairs(every_pair)
 
         def over_pairs(method: Any) -> np.ndarray:
@@ -58,6 +70,15 @@ class Tabulator:
         if truth is not None:
             columns["true_effect"] = over_pairs(truth.ate)
         return pd.DataFrame(columns)
+
+    def _terms(self, estimate: Estimate, truth: Estimate | None, tables: int) -> pd.DataFrame:
+        terms = terms_of(self.factors)
+        level = 1 - (1 - self.level) / (tables * len(terms) if self.simultaneous else 1)
+        labels = {key: [getattr(term, key) for term in terms] for key in ("treatment", "control")}
+        table = pd.DataFrame(labels | term_inference(estimate, terms, level))
+        if truth is not None:
+            table["true_effect"] = [term.coefficients @ truth.means.numpy() for term in terms]
+        return table.assign(term=[term.name for term in terms])
 
     def means(self, estimate: Estimate, counts: np.ndarray) -> pd.DataFrame:
         """Each arm's mean potential outcome."""

@@ -91,6 +91,11 @@ def check_heterogeneity(design: Design, names: Any, plan: Plan) -> list[int]:
             f"heterogeneity needs an estimator that corrects an outcome model, which "
             f"{plan.estimator['name']} does not. Use the estimator rcl_balanced."
         )
+    if design.denominator or design.imputation:
+        raise InputError(
+            "heterogeneity has no valid intervals for a ratio, or over imputations. To see how "
+            "the effect varies, set subgroup, which has."
+        )
     found = find_covariates(design, names, "heterogeneity")
     for coding in (design.encoder.codings[k] for k in found):
         if coding.counts or len(coding.levels) > MOST_TERMS:
@@ -158,4 +163,6 @@ def check_benchmark(design: Design, names: Any, model_reads_table: bool) -> list
             "benchmark fits the models again without the named covariates, which a study of given "
             "outcome predictions, or of inputs such as images, cannot do. Set cf_y and cf_d."
         )
+    if design.denominator:
+        raise InputError("benchmark does not apply to a ratio of two outcomes. Set cf_y and cf_d.")
     return find_covariates(design, names, "benchmark")

@@ -6,18 +6,21 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from rcl_torch.errors import InputError, unknown, whole
+from rcl_torch.errors import InputError, flag, unknown, whole
 from rcl_torch.estimators.estimands import Estimand
 from rcl_torch.estimators.spec import RCLSpec, check_level, parse_estimator
 from rcl_torch.models.catalog import describe_model, name_and_options
 from rcl_torch.models.learner import Runtime
+
+CONTRASTS = ("control", "pairs", "factorial")
 
 
 @dataclass(frozen=True)
 class Plan:
     """The settings of `estimate_ate` that do not describe the table, as JSON values.
 
-    `model` and `estimator` hold a "name" and every option.
+    `model` and `estimator` hold a "name" and every option. `own_folds` holds the user's column or
+    splitter until the splits are made, and from then on says in words what that was.
     """
 
     model: dict[str, Any]
@@ -37,10 +40,18 @@ class Plan:
     trim: float | None = None
     within_clusters: bool = True
     small_sample: bool = True
+    own_folds: Any = None
 
     @classmethod
     def of(cls, model: Any, estimator: Any, trainer: Any = None, **settings: Any) -> "Plan":
         """A plan from the forms that `estimate_ate` accepts."""
+        if not isinstance(settings.get("folds"), Real | None):
+            settings["own_folds"] = settings.pop("folds")
+            if settings.get("split") is not None or settings.get("repeats", 1) != 1:
+                raise InputError(
+                    "Your own folds decide every split. Leave out split and repeats; to repeat, "
+                    "give a splitter such as RepeatedStratifiedKFold."
+                )
         return cls(
             describe_model(model),
             describe_estimator(estimator),
@@ -54,11 +65,11 @@ class Plan:
         check_level(self.level)
         Estimand(self.estimand, self.trim)
         object.__setattr__(self, "level", float(self.level))
-        if self.contrasts not in ("control", "pairs"):
-            raise unknown("contrasts", self.contrasts, ("control", "pairs"))
+        if self.contrasts not in CONTRASTS:
+            raise unknown("contrasts", self.contrasts, CONTRASTS)
         for name in ("simultaneous", "ratios", "model_error", "within_clusters", "small_sample"):
-            if not isinstance(value := getattr(self, name), bool | None):
-                raise InputError(f"{name} must be true or false; got {value!r}.")
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, flag(name, value))
         if self.split is not None:
             shares = list(self.split) if isinstance(self.split, Sequence) else []
             valid = len(shares) == 3 and all(isinstance(s, Real) and float(s) > 0 for s in shares)

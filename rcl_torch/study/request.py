@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from rcl_torch.errors import InputError
-from rcl_torch.models.folds import check_splits, make_folds, single_split, with_outcomes
 from rcl_torch.study.plan import Plan
+from rcl_torch.study.splits import drawn_splits, own_splits
 from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.columns.lookup import is_vector
 from rcl_torch.tables.columns.selection import Roles
 from rcl_torch.tables.design import Design
+from rcl_torch.tables.imputations import are_frames, stacked_frames
 from rcl_torch.tables.inputs import Inputs, are_inputs
 from rcl_torch.tables.prepare import encode
 from rcl_torch.tables.reading.reader import read_table
@@ -52,6 +53,14 @@ def build_request(data: Any, roles: Roles, plan: Plan, limits: Limits) -> Reques
     if isinstance(data, str | os.PathLike):
         source = {"data": {"path": str(data)}}
         data = read_table(data, max_memory_gb=limits.max_memory_gb)
+    elif are_frames(data):
+        if roles.imputation is not None:
+            raise InputError(
+                "Each table in the list is one imputation, so no column numbers them. Leave out "
+                "imputation, or give one stacked table."
+            )
+        data, numbers = stacked_frames(data)
+        roles = replace(roles, imputation=numbers)
     with_inputs = are_inputs(data, own_network="factory" in plan.model)
     request = (_with_inputs if with_inputs else _from_table)(data, roles, plan, limits)
     return request.with_origin(None, source)
@@ -88,11 +97,17 @@ def _from_table(frame: Any, roles: Roles, plan: Plan, limits: Limits) -> Request
 
 
 def _request(frame: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
-    design = encode(frame, roles, limits)
+    folds = plan.own_folds
+    design = encode(frame, roles, limits, reserved=[folds] if isinstance(folds, str) else [])
     given = {role: read_given(frame, design, v, role) for role, v in roles.predictions.items()}
     check_ratios(design, plan)
-    nothing_to_fit = len(given) == 2 and design.sample.observed is None
-    splits = [] if nothing_to_fit else _splits(design, plan)
+    if len(given) == 2 and design.sample.observed is None:  # nothing is fitted
+        splits: list[Split] = []
+        plan = replace(plan, own_folds=None)
+    elif plan.own_folds is None:
+        splits = drawn_splits(design, plan)
+    else:
+        splits, design, plan = own_splits(frame, design, plan)
     return Request(design, plan, splits, given.get("outcome_pred"), given.get("propensity"))
 
 
@@ -139,25 +154,25 @@ def table_beside(inputs: Inputs, covariates: Any) -> Any:
 
 
 def check_ratios(design: Design, plan: Plan) -> None:
-    """Raise if ratios are asked for and the outcome has none."""
+    """Raise if the plan asks for what the design cannot give, such as risk ratios of amounts."""
+    if plan.ratios and design.denominator:
+        raise InputError(
+            "Risk and odds ratios are for a yes/no outcome without a denominator. Leave out "
+            "ratios: study.lifts has each effect as a share of the control's ratio."
+        )
     if plan.ratios and not design.sample.binary:
         raise InputError(
             f"Risk and odds ratios need a yes/no outcome, and {design.outcome!r} has other values "
             "than 0 and 1. Recode it, or leave out ratios."
         )
-
-
-def _splits(design: Design, plan: Plan) -> list[Split]:
-    sample = design.sample
-    if plan.split is not None:
-        splits = single_split(sample, plan.split, plan.seed)
-    else:
-        counts = np.bincount(sample.treatment)
-        for arm in np.flatnonzero(counts < plan.folds):
-            raise InputError(
-                f"Arm {design.arms[arm]!r} has too few rows for {plan.folds} folds: {counts[arm]}. "
-                "Use fewer folds, merge it with another arm, or leave its rows out."
-            )
-        splits = make_folds(sample, plan.folds, plan.repeats, plan.seed)
-    check_splits(sample, with_outcomes(sample, splits), design.arms)
-    return splits
+    if plan.contrasts == "factorial" and not design.factors:
+        raise InputError(
+            "contrasts='factorial' decides how the treatment's columns are read, so it needs a new "
+            "study. Run estimate_ate with it, and a list of columns as the treatment."
+        )
+    if plan.estimand == "att" and len(design.arms) > 2 and (design.factors or design.denominator):
+        what = "a factorial design's effects" if design.factors else "the arms' ratios"
+        raise InputError(
+            f"With {len(design.arms)} arms, estimand='att' compares each arm among other rows, but "
+            f"{what} need one population. Use 'ate', 'atc' or 'overlap'."
+        )

@@ -1,7 +1,5 @@
 """A study's bounds under hidden confounding, and their benchmark against known covariates."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,18 +12,6 @@ from rcl_torch.study.effects import Tabulator
 from rcl_torch.study.followup import Confounder
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.design import Design
-from rcl_torch.tables.sample import Sample
-
-
-def without(design: Design, covariates: Sequence[int]) -> Sample:
-    """The sample with these covariates blanked, so that the other columns keep their places."""
-    sample, encoder = design.sample, design.encoder
-    x, names = sample.x.copy(), [encoder.covariates[k] for k in covariates]
-    for k in covariates:
-        x[:, encoder.slices[k]] = 0
-    left = [k for k, name in enumerate(design.grouped) if name not in names]
-    groups = sample.groups[:, left] if left and sample.groups is not None else None
-    return replace(sample, x=x, groups=groups)
 
 
 def sensitivity_table(

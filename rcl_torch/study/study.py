@@ -29,14 +29,15 @@ from rcl_torch.report.catalog import all_tables
 from rcl_torch.report.grid import TextTable
 from rcl_torch.report.methods import methods_text
 from rcl_torch.report.result import PARTS, STUDY_FILE, Result
-from rcl_torch.study.analysis import analyse, predictions_of
+from rcl_torch.study.analysis import analyse, rows_of
 from rcl_torch.study.choices import choices_table
+from rcl_torch.study.companions import with_companions
 from rcl_torch.study.followup import Confounder, can_project, check_benchmark, questions
 from rcl_torch.study.heterogeneity import heterogeneity_table
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.predictor import Predictor
 from rcl_torch.study.request import Request, check_ratios, table_beside
-from rcl_torch.study.sensitivity import sensitivity_table, without
+from rcl_torch.study.sensitivity import sensitivity_table
 from rcl_torch.study.storage import read_study, write_study
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.inputs import Inputs
@@ -154,8 +155,8 @@ class Study(Result):
         supposed, plan, short = Confounder(cf_y, cf_d, benchmark), self._plan, None
         if benchmark is not None:
             made = dict(self._without(benchmark))
-            sample = without(self.design, made.pop("covariates"))
-            short = predictions_of(sample, replace(self._out_of_fold, **made), None, plan)
+            design = replace(self.design, sample=self.design.without(made.pop("covariates")))
+            short = rows_of(design, replace(self._out_of_fold, **made), plan)
         return sensitivity_table(self.design, self._rows, plan, supposed, short)
 
     @on_host()
@@ -189,7 +190,7 @@ class Study(Result):
         covariates, plan = check_benchmark(self.design, names, possible), self._plan
         if covariates == self.benchmark.get("covariates"):
             return self.benchmark
-        found = self.predictor.refit(without(self.design, covariates), plan)
+        found = self.predictor.refit(self.design.without(covariates), plan)
         propensity = self.propensity if plan.known_propensity else found.propensity
         made = {"outcome_pred": found.outcome_pred, "response": found.response}
         return {"covariates": covariates, "propensity": propensity, **made}
@@ -200,7 +201,7 @@ class Study(Result):
 
     @property
     def _rows(self) -> Predictions:
-        return predictions_of(self.design.sample, self._out_of_fold, None, self._plan)
+        return rows_of(self.design, self._out_of_fold, self._plan)
 
     @property
     def _out_of_fold(self) -> OutOfFold:
@@ -321,6 +322,9 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         own: dict[str, Any] = {k: v[predicted.rows] for k, v in given.items() if v is not None}
         predicted = replace(predicted, **own)
         plan = replace(plan, known_propensity="propensity" in own)
+    own_fit = request.outcome_pred is None
+    predictor = Predictor(splits, predicted.fitted, model) if own_fit else Predictor([])
+    predicted = with_companions(predicted, design, plan, predictor)
     fitted, design = predicted.fitted, replace(design, sample=replace(design.sample, inputs=None))
     device = {"device": str(used)} if (used := getattr(fitted, "device", None)) else {}
     supplied = {} if request.outcome_pred is None else {"known_outcome_pred": True}
@@ -338,9 +342,7 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         settings=plan.to_json() | device | supplied | request.source,
         date=datetime.date.today().isoformat(),
         versions=dict(versions()),
-        predictor=Predictor(splits, fitted, model)
-        if request.outcome_pred is None
-        else Predictor([]),
+        predictor=predictor,
         truth=request.truth,
         **_analysed(design, predicted, plan, request.truth, "inputs" in request.source),
     )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -95,3 +96,13 @@ class Design:
     def imputations(self) -> int:
         """The number of stacked copies of the table; 1 if there is only the table."""
         return 1 if self.copy is None else int(self.copy.max()) + 1
+
+    def without(self, covariates: Sequence[int]) -> Sample:
+        """The sample with these covariates blanked, so that the other columns keep their places."""
+        sample, encoder = self.sample, self.encoder
+        x, names = sample.x.copy(), [encoder.covariates[k] for k in covariates]
+        for k in covariates:
+            x[:, encoder.slices[k]] = 0
+        left = [k for k, name in enumerate(self.grouped) if name not in names]
+        groups = sample.groups[:, left] if left and sample.groups is not None else None
+        return replace(sample, x=x, groups=groups)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from rcl_torch.errors import InputError
 from rcl_torch.tables.columns.limits import Limits
+from rcl_torch.tables.imputations import ORIGINAL, Stack
 from rcl_torch.tables.memory import allowed_bytes, check_size
 from rcl_torch.tables.reading.cells import listing, locate, setting
 from rcl_torch.tables.reading.values import Column
@@ -21,7 +22,7 @@ class Rows:
 
     Attributes:
         kept: Positions in the table, in order; a position repeats as often as its frequency.
-        distinct: Those positions, once each.
+        distinct: Those positions, once each; of stacked imputations, those of the first.
         read: The rows kept and left out, together.
         left_out: Reason → number of rows.
     """
@@ -39,7 +40,11 @@ class Rows:
 
 
 def choose_rows(
-    roles: dict[str, pd.Series], required: dict[str, frozenset[str]], width: int, limits: Limits
+    roles: dict[str, pd.Series],
+    required: dict[str, frozenset[str]],
+    width: int,
+    limits: Limits,
+    stack: Stack | None = None,
 ) -> Rows:
     """The rows that have every required role.
 
@@ -55,6 +60,8 @@ def choose_rows(
         keep = counts > 0
         if not keep.all():
             left_out["frequency of 0"] = int((~keep).sum())
+    if stack is not None and not (keep := stack.copy >= 0).all():
+        left_out[ORIGINAL] = int((~keep).sum())
 
     def size(rows: np.ndarray) -> int:
         return int(rows.sum() if counts is None else counts[rows].sum())
@@ -86,6 +93,8 @@ def choose_rows(
         notes.append(f"{note} If they differ from the rest, the estimate may be biased.")
     distinct = np.flatnonzero(keep)
     kept = distinct if counts is None else np.repeat(distinct, counts[distinct])
+    if stack is not None:
+        distinct = kept[stack.copy[kept] == stack.copy[kept].min()]
     return Rows(kept, distinct, read, left_out, notes)
 
 

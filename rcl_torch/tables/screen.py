@@ -44,6 +44,23 @@ class Move(NamedTuple):
     without: float
 
 
+class Gap(NamedTuple):
+    """How one covariate differs between an arm and the others, at most.
+
+    Attributes:
+        size: In standard deviations within the arms.
+        single: Whether it is a number or has two levels, rather than several.
+        yes_no: Whether it has only two values.
+        one_sided: Whether it has only one value in the control arm.
+    """
+
+    z: float
+    size: float
+    single: bool
+    yes_no: bool
+    one_sided: bool
+
+
 class Screen:
     """One least-squares fit of the outcome on the arms and the covariates, and its parts.
 
@@ -54,9 +71,13 @@ class Screen:
     def __init__(self, design: Design) -> None:
         sample, encoder = design.sample, design.encoder
         weights = np.ones(len(sample.outcome)) if sample.weights is None else sample.weights
+        weights = weights if design.copy is None else weights * (design.copy == 0)
         usable = np.flatnonzero(weights if sample.observed is None else weights * sample.observed)
         rows = usable[some_rows(len(usable))]
         self.x, self.rows, self.y = sample.x, rows, sample.outcome[rows]
+        if design.denominator is not None and self.y.any():  # on the scale of the ratio
+            base = design.companions[design.denominator][rows]
+            self.y = (self.y - base * self.y.sum() / base.sum()) / base.mean()
         self.arms = np.eye(sample.n_arms)[sample.treatment[rows], 1:]
         self.weights = weights[rows] / weights[rows].sum()
         self.units = min(1 / np.square(self.weights).sum(), len(assigned_units(sample)))
@@ -79,7 +100,8 @@ class Screen:
                 columns.append(self._standard(name))
                 width, room = width + size, room - size
         z = np.column_stack(columns)
-        self.inverse = np.linalg.inv(z.T @ z + _RIDGE * np.eye(width))
+        self.gram = z.T @ z
+        self.inverse = np.linalg.inv(self.gram + _RIDGE * np.eye(width))
         self.slopes = self.inverse @ (z.T @ y)
         self.residuals, self.total = y - z @ self.slopes, float(y @ y)
         self.left = float(self.residuals @ self.residuals)
@@ -103,17 +125,56 @@ class Screen:
             if self.slopes[own] @ self._pull(own) > 10 * self.left + 1e-4 * self.total
         }
 
-    def move(self, names: list[str]) -> Move | None:
-        """How leaving out some covariates changes an effect, if by more than chance would."""
-        if not (blocks := [self.blocks[name] for name in names if name in self.blocks]):
-            return None
-        own, n = np.concatenate(blocks), self.arms.shape[1]
+    def effects(self, without: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Each arm's effect in a fit without some covariates, and its standard error."""
+        shift, error, _ = self._leaving_out(without)
+        return self.slopes[: len(shift)] + shift, error
+
+    def gaps(self, given: list[str] | None = None) -> dict[str, Gap]:
+        """How each other covariate differs between arms, among rows alike in those `given`."""
+        if not self.blocks:
+            return {}
+        n, gram = self.arms.shape[1], self.gram
+        if len(own := self._columns(given or [])):
+            inner = gram[np.ix_(own, own)] + _RIDGE * np.eye(len(own))
+            gram = gram - gram[:, own] @ np.linalg.solve(inner, gram[own])
+        variance = np.diag(gram).clip(1e-6)
+        squares = (gram[:n] ** 2 / np.outer(variance[:n], variance)).clip(max=1 - 1e-9)
+        odds, spread = squares / (1 - squares), np.diag(self.gram)[:n, None]
+        z, size = np.sqrt(self.units * odds.max(0)), np.sqrt((odds / spread).max(0))
+        return {
+            name: Gap(float(z[at].max()), float(size[at].max()), *self._shape(name, z[at].max()))
+            for name, at in self.blocks.items()
+            if name not in (given or [])
+        }
+
+    def _shape(self, name: str, z: float) -> tuple[bool, bool, bool]:
+        """The last fields of a `Gap`. They matter only for a covariate that differs clearly."""
+        coding, place = self.places[name]
+        if z <= CLEAR or coding.kind == "date" or len(coding.levels) > 2:
+            return False, False, False
+        values = np.nan_to_num(self.x[self.rows, place.start], nan=np.inf)
+        control = values[~self.arms.any(1)]
+        return True, len(np.unique(values[values < np.inf])) <= 2, control.min() == control.max()
+
+    def _columns(self, names: list[str]) -> np.ndarray:
+        return np.array([k for name in names for k in self.blocks.get(name, ())], dtype=np.int64)
+
+    def _leaving_out(self, names: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each effect's shift, its new standard error, and the shift's SD under randomisation."""
+        own, n = self._columns(names), self.arms.shape[1]
         inner, cross = self.inverse[np.ix_(own, own)], self.inverse[:n, own]
         pull = self._pull(own)
         shift, lost = -cross @ pull, max(float(self.slopes[own] @ pull), 0.0)
-        spread = np.diag(self.inverse[:n, :n] - cross @ np.linalg.solve(inner, cross.T))
-        chance = np.sqrt(np.abs(spread) * lost / self.units)  # the shift's SD under randomisation
-        error = np.sqrt(np.abs(spread) * (self.left + lost) / self.units) + np.finfo(float).tiny
+        spread = np.abs(np.diag(self.inverse[:n, :n] - cross @ np.linalg.solve(inner, cross.T)))
+        error = np.sqrt(spread * (self.left + lost) / self.units) + np.finfo(float).tiny
+        return shift, error, np.sqrt(spread * lost / self.units)
+
+    def move(self, names: list[str]) -> Move | None:
+        """How leaving out some covariates changes an effect, if by more than chance would."""
+        if not any(name in self.blocks for name in names):
+            return None
+        shift, error, chance = self._leaving_out(names)
         size = np.where(np.abs(shift) > CLEAR * chance, np.abs(shift) / error, 0)
         arm = int(size.argmax())
         if size[arm] < 0.5:

@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from rcl_torch import RCLWarning, estimate_ate
 from rcl_torch.checks.covariates import later_measurements
+from rcl_torch.checks.hints import Hints
 from rcl_torch.tables.prepare import prepare
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -25,7 +26,8 @@ def trial(seed=0, effect=1.0, arms=2):
 
 def findings(frame, *covariates, **options):
     design = prepare(frame, "t", "y", list(covariates) or None, **options)
-    return {f.code: f.message for f in later_measurements(SimpleNamespace(design=design))}
+    evidence = SimpleNamespace(design=design, hints=Hints.of(design))
+    return {f.code: f.message for f in later_measurements(evidence)}
 
 
 def pasted(message):

@@ -1,6 +1,6 @@
 """The outcome, weight, cluster and subgroup columns as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -119,6 +119,35 @@ def read_weights(column: Column, arms: np.ndarray, labels: list[object]) -> np.n
             "Correct them, or leave that arm's rows out."
         )
     return weights
+
+
+def read_denominator(column: Column, outcome: Outcome, arms: Arms) -> np.ndarray:
+    """The denominator of a ratio, NaN where the outcome is missing. Each arm has some of it."""
+    values = column.numbers("yes/no" if column.kind == "yes/no" else "number").astype(np.float64)
+    seen = np.ones(len(values), bool) if outcome.observed is None else outcome.observed
+    if (bad := seen & ~(values >= 0)).any():
+        raise InputError(
+            f"{locate(column.series, bad)}, but every row with an outcome needs a denominator of 0 "
+            "or more. Correct it or, if it is unknown, empty that row's outcome too."
+        )
+    totals = np.bincount(arms.codes[seen], values[seen], len(arms.labels))
+    if not totals.all():
+        raise InputError(
+            f"The denominator {column.name!r} is 0 in every row of arm "
+            f"{arms.labels[totals.argmin()]!r}, so that arm has no ratio. Check that it is the "
+            "column you mean."
+        )
+    return np.where(seen, values, np.nan)
+
+
+def read_placebo(column: Column, arms: Arms, weights: np.ndarray | None) -> Outcome:
+    """A placebo is read as an outcome is, but holds NaN where it is missing."""
+    try:
+        found = read_outcome(column, missing_outcome_words(column), arms, weights)
+    except InputError as error:
+        raise InputError(f"The placebo {column.name!r} cannot be used. {error}") from error
+    seen = True if found.observed is None else found.observed
+    return replace(found, values=np.where(seen, found.values, np.nan))
 
 
 def read_clusters(column: Column) -> np.ndarray:
