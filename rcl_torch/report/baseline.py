@@ -47,7 +47,9 @@ def flow_table(result: Result) -> TextTable:
     lost = {f"left out: {why}": count for why, count in design.rows_left_out.items()}
     lost["kept for training alone"] = len(design.index) - len(used)
     within = {
-        "without an outcome, adjusted for": int(outcomes_by_arm(result)["missing"].sum()),
+        "without an outcome, adjusted for": 0
+        if sample.observed is None
+        else int((~sample.observed[used]).sum()),
         "trimmed for a low propensity": trimmed_rows(result),
         "with a sample weight of 0": 0
         if sample.weights is None
@@ -61,8 +63,17 @@ def flow_table(result: Result) -> TextTable:
     ]
     data = pd.DataFrame(steps, columns=["step", "rows"])
     notes = [f"Rows are counted by the column {design.frequencies}."] * bool(design.frequencies)
+    notes += [f"The rows of all {design.imputations} imputations are counted."] * (
+        design.imputations > 1
+    )
     columns = [("rows", list(data["step"])), ("count", cells(data["rows"]))]
     return TextTable.of("Rows read and used", columns, data, notes=notes)
+
+
+def _per_copy(result: Result, counts: Any) -> Any:
+    """Counts over all stacked imputations as those of one, to the nearest row."""
+    copies = result.design.imputations
+    return counts if copies == 1 else (counts + copies // 2) // copies
 
 
 def outcomes_by_arm(result: Result) -> pd.DataFrame:
@@ -73,7 +84,7 @@ def outcomes_by_arm(result: Result) -> pd.DataFrame:
     counts = {"rows": arm, "missing": np.asarray(missing, dtype=np.int64)}
     if sample.binary:
         counts["events"] = arm[sample.outcome[result.rows] == 1]
-    columns = {name: np.bincount(members, minlength=n) for name, members in counts.items()}
+    columns = {k: _per_copy(result, np.bincount(own, minlength=n)) for k, own in counts.items()}
     return pd.DataFrame({"arm": result.design.arms, **columns})
 
 
@@ -92,6 +103,23 @@ def observed_outcomes(result: Result) -> pd.DataFrame:
         middles = share[order].cumsum() - share[order] / 2
         found[arm] = mean, sd, *np.interp([0.25, 0.5, 0.75], middles, y[order])
     return pd.DataFrame(found, columns=["mean", "sd", "q1", "median", "q3"])
+
+
+def _observed_ratios(result: Result, denominator: np.ndarray) -> np.ndarray:
+    """Each arm's total outcome over its total denominator, among the rows that have both."""
+    sample, rows = result.design.sample, result.rows
+    weights = np.isfinite(denominator) * (1.0 if sample.weights is None else sample.weights)
+    weights = weights * (True if sample.observed is None else sample.observed)
+    top, base = (
+        np.bincount(sample.treatment[rows], (weights * np.nan_to_num(v))[rows], sample.n_arms)
+        for v in (sample.outcome, denominator)
+    )
+    return top / np.where(base == 0, np.nan, base)
+
+
+def _pooled(result: Result) -> list[str]:
+    copies = result.design.imputations
+    return [f"These are averages over the {copies} imputations."] * (copies > 1)
 
 
 def outcomes_table(result: Result) -> TextTable:
@@ -118,8 +146,14 @@ def outcomes_table(result: Result) -> TextTable:
         mean, sd, q1, median, q3 = (cells(summary[name], write) for name in summary)
         columns += [("mean", mean), ("std. dev.", sd), ("median", median)]
         columns.append(("quartiles", [f"{a} to {b}" for a, b in zip(q1, q3, strict=True)]))
+    if denominator := result.design.denominator:
+        summary["ratio"] = _observed_ratios(result, result.design.companions[denominator])
+        columns.append(
+            (f"per {labels.label(result, denominator)}", cells(summary["ratio"], rounded))
+        )
     if result.design.sample.weights is not None:
         notes.append("Counts ignore the sample weights." + " The rest uses them." * (not notes))
+    notes += _pooled(result)
     title = f"The arms as observed: {labels.with_unit(result, result.design.outcome)}, unadjusted"
     return TextTable.of(title, columns, data.join(summary), notes=notes)
 
@@ -189,7 +223,8 @@ def baseline_frame(result: Result) -> pd.DataFrame:
         else:
             sd = np.sqrt(variance[:, j] * present / _positive(present - 1))
         before, after = (none, none) if line.kind == "many levels" else gaps[:, j].T
-        values = zip(design.arms, count, missing, mean, sd, before, after, strict=True)
+        counts = _per_copy(result, count), _per_copy(result, missing)
+        values = zip(design.arms, *counts, mean, sd, before, after, strict=True)
         records += [(*line[:3], *own) for own in values]
     frame = pd.DataFrame(records, columns=BASELINE)
     levels = pd.Series([record[1] for record in records], dtype=object)
@@ -232,6 +267,7 @@ def baseline_table(result: Result, most_arms: int | None = None) -> TextTable:
         notes.append("Means and shares use the sample weights; counts do not.")
     if result.estimand.trim:
         notes.append("The trimmed rows are included, except after weighting.")
+    notes += _pooled(result)
     if len(shown) < n:
         notes.append(f"Not shown: {counted(n - len(shown), 'more arm')}.")
     header = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -23,12 +24,11 @@ from rcl_torch.report.panels import (
     name_rows,
     round_ticks,
     shorten,
-    versus,
     worst_arm,
 )
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import Measured, in_units
-from rcl_torch.report.tables import arm_labels, shortlist
+from rcl_torch.report.tables import arm_labels, contrasts, shortlist
 from rcl_torch.report.wording import interval_name, short_name
 from rcl_torch.text import counted
 
@@ -57,15 +57,16 @@ def effects(result: Result) -> Chart:
     values = np.array([other[columns].to_numpy(float) for other in compared.values()])
     panels = []
     if len(table) > 2:
+        terms = bool(result.design.factors)
         overview = partial(
             draw,
-            names=arm_labels(result, table["treatment"]),
+            names=contrasts(result, table) if terms else arm_labels(result, table["treatment"]),
             values=table[columns].to_numpy(float),
             colours=[BLUE] * len(table),
             truth=truth,
         )
         control = shorten(labels.arm(result, result.design.arms[0]), 16)
-        title = f"{short_name(result.estimator)}: each arm vs {control}"
+        title = short_name(result.estimator) + ("" if terms else f": each arm vs {control}")
         panels.append(Panel(title, overview, 1.0 + 0.21 * max(len(table), len(names))))
     shown, note = worst_arm(np.abs(table["estimate"].to_numpy(float)), "the largest effects")
     colours = [{"unadjusted": ORANGE, result.estimator: BLUE}.get(name, GREY) for name in names]
@@ -77,8 +78,17 @@ def effects(result: Result) -> Chart:
             colours=colours,
             truth=None if truth is None else truth[i],
         )
-        panels.append(Panel(versus(result, i + 1), forest, 1.0 + 0.21 * len(names)))
+        panels.append(
+            Panel(_title(result, contrasts(result, table)[i]), forest, 1.0 + 0.21 * len(names))
+        )
     return Chart(panels, note)
+
+
+def _title(result: Result, contrast: str) -> str:
+    """Bare numbers say little, so they get the treatment's name."""
+    if re.fullmatch(r"[-\d.]+ vs [-\d.]+", contrast):
+        return f"{shorten(labels.treatment(result), 24)} = {contrast}"
+    return shorten(contrast, 44)
 
 
 def axis_label(result: Result) -> str:
@@ -94,11 +104,8 @@ def forests(result: Result, table: pd.DataFrame, lines: Sequence[Line]) -> Chart
     """
     values = in_units(result, table)[["estimate", "ci_low", "ci_high"]].to_numpy(float)
     pairs: dict[str, list[int]] = {}
-    titles = {}
-    for i, pair in enumerate(table.reindex(columns=["treatment", "control"]).to_numpy(object)):
-        pairs.setdefault(key := repr(pair), []).append(i)
-        known = "treatment" in table
-        titles[key] = versus(result, *map(result.design.arms.index, pair)) if known else ""
+    for i, name in enumerate(contrasts(result, table)):
+        pairs.setdefault(name, []).append(i)
     panels = []
     for key, rows in list(pairs.items())[:MOST_PANELS]:
         names, colours, drawn, heading = [], [], [], ""
@@ -111,7 +118,7 @@ def forests(result: Result, table: pd.DataFrame, lines: Sequence[Line]) -> Chart
             drawn.append(values[i])
         draw = partial(_forest, names=names, values=np.array(drawn), colours=colours, truth=None)
         draw = partial(draw, label=axis_label(result), against=True)
-        panels.append(Panel(titles[key], draw, 1.0 + 0.21 * len(names)))
+        panels.append(Panel(_title(result, key), draw, 1.0 + 0.21 * len(names)))
     hidden = len(table) - sum(len(rows[:MOST_LINES]) for rows in list(pairs.values())[:MOST_PANELS])
     return Chart(panels, f"Not drawn: {counted(hidden, 'row')}." * bool(hidden))
 

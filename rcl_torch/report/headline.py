@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from rcl_torch.report import labels
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import Measured, in_percent, in_units, measured
-from rcl_torch.report.wording import capital, interval_name
+from rcl_torch.report.wording import capital, interval_name, joined
 
+_MOST_TERMS = 4
 _YES = ("none", "true", "yes")  # None stands for the 1 of an outcome of 0 and 1
 
 
@@ -47,6 +49,22 @@ def effect_name(result: Result) -> str:
     return f"{capital(effect)}{link} {quantity(result)}{labels.in_effect_unit(result)}"
 
 
+def are_terms(result: Result, table: pd.DataFrame) -> bool:
+    """Whether a table's rows are a factorial design's terms, rather than pairs of its cells."""
+    design = result.design
+    return bool(design.factors) and "term" in table and not table["control"].isin(design.arms).all()
+
+
+def doubted(result: Result) -> list[str]:
+    """The covariates that may have been measured after the treatment, if there are any."""
+    table = result.extras.get("after_treatment")
+    if table is None or table.empty:
+        return []
+    names = ", " + table["without"].iloc[0] + ", "
+    found = [name for name in result.design.encoder.covariates if f", {name}, " in names]
+    return [labels.label(result, name) for name in found] or [names[2:-2]]
+
+
 def own_populations(result: Result) -> bool:
     """Whether each effect is for other rows, so that it is no difference of two of `means`."""
     return result.estimand.name == "att" and len(result.design.arms) > 2
@@ -71,6 +89,8 @@ def population(result: Result) -> str:
 
 
 def _arm_is(result: Result, arm: int) -> str:
+    if result.design.factors:
+        return labels.arm_name(result, arm)
     return labels.condition(result, result.design.treatment, result.design.arms[arm])
 
 
@@ -93,10 +113,15 @@ def lifts(result: Result) -> list[Measured]:
 
 
 def finding(result: Result) -> str:
-    """The result in a sentence or two, which claim no effect where there is an alarm."""
+    """The result in a sentence or two, which claim no effect where there is an alarm.
+
+    Where a covariate may follow the treatment, they give both estimates and ask which holds.
+    """
     effects = [effect.coarse() for effect in measured(in_units(result, result.effects))]
     subject = f"the average effect of {labels.treatment(result)} on {labels.outcome(result)}"
     among = "" if (whom := population(result)) == "all rows" else f"among {whom}, "
+    if doubted(result):
+        return capital(among + _either(result, subject, effects))
     if not result.diagnostics.identified:
         return capital(
             f"{among}these data cannot tell {subject}, because the arms overlap too little."
@@ -105,6 +130,8 @@ def finding(result: Result) -> str:
         return capital(f"{among}the estimator {result.estimator} gives no value for {subject}.")
     if result.alarms:
         return capital(f"{among}this study gives no dependable estimate of {subject}.")
+    if result.design.factors:
+        return capital(among + _factorial(result, effects))
     if len(effects) > 1:
         return capital(among + _many_effects(result, effects))
     return f"{capital(among + _one_effect(result, effects[0]))} {_both_means(result, effects[0])}"
@@ -140,7 +167,8 @@ def _both_means(result: Result, effect: Measured) -> str:
     (means,), binary = arm_means(result), result.design.sample.binary
     unit = "" if binary else labels.effect_unit(result)
     treated, untreated = (f"{effect.write(m.value)}{m.unit} {unit}".rstrip() for m in means)
-    text = f"The {'probability' if binary else 'mean'} would be {treated} "
+    what = "ratio" if result.design.denominator else "probability" if binary else "mean"
+    text = f"The {what} would be {treated} "
     if labels.names_an_action(result):
         text += f"with it and {untreated} without"
     else:
@@ -170,3 +198,54 @@ def _many_effects(result: Result, effects: list[Measured]) -> str:
         f"against {_arm_is(result, 0)}, the estimated average effects on {quantity(result)} range "
         f"from {least} to {most}; {doubt}."
     )
+
+
+def _with_interval(result: Result, effect: Measured) -> str:
+    doubt = f" ({interval_name(result)} {effect.interval})" * effect.has_interval
+    return _with_unit(result, effect) + doubt
+
+
+def _factorial(result: Result, effects: list[Measured]) -> str:
+    names = [labels.crossed(result, term) for term in result.effects["term"]]
+    sizes = [_with_interval(result, effect) for effect in effects]
+    mains = sum(len(levels) - 1 for levels in result.design.factors.values())
+    if mains > _MOST_TERMS:
+        clear = sum(effect.excludes_zero for effect in effects[:mains])
+        text = (
+            f"the {interval_name(result)} excludes zero for {clear} of the {mains} main effects "
+            f"on {quantity(result)}."
+        )
+    else:
+        parts = [f"{size} for {name}" for name, size in zip(names[:mains], sizes, strict=False)]
+        text = f"the main effects on {quantity(result)} are {joined(parts)}."
+    others = effects[mains:]
+    if len(others) == 1:
+        return f"{text} Their interaction is {sizes[-1]}."
+    clear = sum(effect.excludes_zero for effect in others)
+    counts = f" The interval excludes zero for {clear} of the {len(others)} interactions."
+    return text + counts * any(effect.has_interval for effect in others)
+
+
+def _either(result: Result, subject: str, effects: list[Measured]) -> str:
+    """Both estimates of the effect that the doubted covariates move most, and the question."""
+    table, names = in_units(result, result.extras["after_treatment"]), joined(doubted(result))
+    own = dict(zip(_arm_pairs(result.effects), effects, strict=True))
+    others = zip(_arm_pairs(table), measured(table), strict=True)
+    pairs = [(own[key], other.coarse(), key) for key, other in others if key in own]
+    was, it = ("Were", "them") if len(doubted(result)) > 1 else ("Was", "it")
+    question = (
+        f"{was} {names} measured after the treatment? If so, leave {it} out and run the study "
+        "again. The data cannot tell."
+    )
+    if not pairs:
+        return f"{subject} depends on whether we adjust for {names}. {question}"
+    first, second, key = max(pairs, key=lambda pair: abs(pair[0].value - pair[1].value))
+    which = " ({} vs {})".format(*(labels.arm(result, arm) for arm in key)) * (len(effects) > 1)
+    return (
+        f"{subject}{which} is {_with_interval(result, first)} if we adjust for {names}, and "
+        f"{_with_interval(result, second)} if we do not. {question}"
+    )
+
+
+def _arm_pairs(table: pd.DataFrame) -> list[tuple[object, object]]:
+    return list(zip(table["treatment"], table["control"], strict=True))

@@ -55,16 +55,33 @@ def feature_label(result: Result, feature: str) -> str:
 
 def treatment(result: Result) -> str:
     """The treatment's label."""
-    return label(result, result.design.treatment)
+    return crossed(result, result.design.treatment)
+
+
+def crossed(result: Result, text: str) -> str:
+    """A column's label, or in a factorial design that of a cell or term, such as "a = 1 × b"."""
+    factors = result.design.factors
+    if not factors:
+        return label(result, text)
+    words = {name: label(result, name) for name in factors}
+    for name, levels in factors.items():
+        words |= {value_key(name, level): condition(result, name, level) for level in levels}
+    parts = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
+    return re.sub(f"(^|, | × )({parts})(?=$|, | × )", lambda at: at[1] + words[at[2]], text)
 
 
 def outcome(result: Result) -> str:
-    """The outcome's label."""
-    return label(result, result.design.outcome)
+    """The outcome's label, or the name of the ratio that it is the numerator of."""
+    design, own = result.design, label(result, result.design.outcome)
+    return (
+        f"the ratio of {own} to {label(result, design.denominator)}" if design.denominator else own
+    )
 
 
 def arm(result: Result, value: Any) -> str:
     """An arm's label, from its value in the treatment column."""
+    if result.design.factors:
+        return crossed(result, value)
     return value_label(result, result.design.treatment, value)
 
 
@@ -87,7 +104,10 @@ def names_an_action(result: Result) -> bool:
 def effect_unit(result: Result) -> str:
     """The unit of a difference in the outcome, or nothing."""
     design = result.design
-    return "percentage points" if design.sample.binary else unit(result, design.outcome)
+    own = "percentage points" if design.sample.binary else unit(result, design.outcome)
+    if own and design.denominator:
+        return f"{own} per {unit(result, design.denominator) or label(result, design.denominator)}"
+    return own
 
 
 def in_effect_unit(result: Result) -> str:

@@ -63,23 +63,48 @@ def _question(result: Result) -> str:
     control, *arms = arm_labels(result, design.arms)
     compared = joined(arms) if len(arms) <= prose.MOST_ARMS else f"each of {len(arms)} arms"
     source = " (Li and Li, 2019)" * (estimand.name == "overlap")
-    return (
-        f"We estimated the effect of {labels.treatment(result)} ({compared} against {control}) on "
+    what = f"effect of {labels.treatment(result)} ({compared} against {control})"
+    if design.factors:
+        names = joined([labels.label(result, name) for name in design.factors])
+        what = f"main effects and interactions of {names}"
+    text = (
+        f"We estimated the {what} on "
         f"{headline.quantity(result)}{labels.in_effect_unit(result)}, averaged over "
         f"{headline.population(result)}{source}."
     )
+    if design.factors:
+        text += (
+            f" Each of the {len(design.arms)} combinations was an arm. A main effect averages "
+            "equally over the other treatments' levels, and an interaction is a difference of "
+            "differences."
+        )
+    if design.denominator:
+        text += (
+            " Each arm's ratio is that of its two adjusted means, with a variance from the delta "
+            "method (Deng et al., 2018)."
+        )
+    return text
 
 
 def _rows(result: Result) -> str:
-    design, sample, used = result.design, result.design.sample, len(result.rows)
+    design, sample = result.design, result.design.sample
+    used, read = (round(n / design.imputations) for n in (len(result.rows), design.rows_read))
     text = f"The analysis used {counted(used, 'row')}"
-    text += f" of the {design.rows_read:,} read" * (used != design.rows_read)
+    text += f" of the {read:,} read" * (used != read)
     text += f", as counted by {design.frequencies}" * bool(design.frequencies)
     text += ", with sample weights" * (sample.weights is not None)
     if reasons := [f"{count:,} ({why})" for why, count in design.rows_left_out.items() if count]:
-        text += f"; we left out {joined(reasons)}"
+        text += f"; we left out {joined(reasons)}" + " over all imputations" * (
+            used != len(result.rows)
+        )
     if result.estimand.trim:
-        text += f". Trimming (Crump et al., 2009) removed {trimmed_rows(result):,} of those used"
+        trimmed = round(trimmed_rows(result) / design.imputations)
+        text += f". Trimming (Crump et al., 2009) removed {trimmed:,} of those used"
+    if design.imputations > 1:
+        text += (
+            f". Missing values had been imputed {design.imputations} times. A row's copies shared "
+            "their fold, and the copies' estimates were combined by Rubin's rules (Rubin, 1987)"
+        )
     return text + "."
 
 
@@ -167,7 +192,9 @@ def _model(result: Result, what: str) -> str:
 
 def _splitting(result: Result) -> str:
     design, folds = result.design, int(result.fold.max()) + 1
-    whole = ", with clusters kept whole" * (design.sample.clusters is not None)
+    whole = ", with clusters kept whole" * (design.sample.clusters is not None and not design.sites)
+    if own := result.settings.get("own_folds"):
+        whole = f", as given by {own}"
     if folds == 1:
         others = counted(len(design.index) - len(result.rows), "row")
         return f"Fitting used the other {others} of a single random split{whole}."
@@ -238,6 +265,12 @@ def _intervals(result: Result) -> str:
     elif name.startswith("rcl") and result.settings.get("model_error", True):
         allowed.append("the outcome model having been fitted")
     text += f", and allow for {joined(allowed)}." if allowed else "."
+    if sites := result.design.sites:
+        text += (
+            f" The clusters of {labels.label(result, sites)} were too few to hold any out, so they "
+            "were a covariate and the folds were drawn by row. So few say little about how the "
+            "effect varies between clusters."
+        )
     if result.settings.get("small_sample"):
         text += " They are corrected for small numbers of rows, clusters or events."
     if not result.lifts.empty:

@@ -50,10 +50,9 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
     reasons = [f"{count:,} ({why})" for why, count in design.rows_left_out.items() if count]
     columns = [f"{name} ({why})" for name, why in design.columns_left_out.items()]
     covariates = [labels.with_name(result, name) for name in design.encoder.covariates]
-    codings, roles = (
-        design.encoder.codings,
-        {"Treatment": design.treatment, "Outcome": design.outcome},
-    )
+    treatments = [labels.with_name(result, name) for name in design.factors or [design.treatment]]
+    roles = {"Treatment": joined(treatments), "Outcome": labels.with_name(result, design.outcome)}
+    codings = design.encoder.codings
     named = design.title or design.labels  # otherwise the title holds both columns' names
     seen = zip(
         arm_labels(result, arms["arm"]),
@@ -63,7 +62,8 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
     )
     missing, within = missing_shares(result), compared_within(result)
     entries = {
-        **{role: labels.with_name(result, name) for role, name in roles.items() if named},
+        **{role: name for role, name in roles.items() if named},
+        "Denominator": labels.with_name(result, design.denominator) if design.denominator else "",
         "Rows used": _rows(result),
         "Rows left out": listed(reasons),
         "Events": listed((f"{k:,} of {rows:,} in arm {arm}" for arm, k, rows in seen), MOST_ARMS),
@@ -90,11 +90,12 @@ def blends(result: Result) -> dict[str, str]:
 
 def _rows(result: Result) -> str:
     design, sample = result.design, result.design.sample
-    rows = f"{len(result.rows):,}"
-    if len(result.rows) != design.rows_read:
-        rows += f" of {design.rows_read:,}"
-    if len(result.rows) < len(design.index):
-        rows += f" (the test rows; {len(design.index) - len(result.rows):,} went to training)"
+    counts = len(result.rows), design.rows_read, len(design.index) - len(result.rows)
+    used, read, trained = (round(count / design.imputations) for count in counts)
+    rows = f"{used:,}" + f" of {read:,}" * (used != read)
+    rows += f" (the test rows; {trained:,} went to training)" * bool(trained)
+    if design.imputations > 1:
+        rows += f" in each of {design.imputations} imputations, combined by Rubin's rules"
     if design.frequencies:
         rows += f", as counted by {design.frequencies}"
     if sample.weights is not None:
@@ -120,6 +121,8 @@ def _model(result: Result) -> str:
         return "predictions made elsewhere"
     name = settings.get("model", {}).get("name", "unnamed")
     words = f"{name}, " + (f"cross-fitted in {folds} folds" if folds > 1 else "on a single split")
+    if own := settings.get("own_folds"):
+        words += f" from {own}"
     if (repeats := settings.get("repeats", 1)) > 1:
         words += f", {repeats} times over"
     if "device" in settings:
@@ -163,6 +166,11 @@ def assumptions(result: Result) -> dict[str, str]:
             f"The outcome is missing in {missing}. We assume that, given the covariates and the "
             "arm, whether it is missing does not depend on what it would have been."
         ),
+        "Imputations": (
+            "We assume that the values are missing at random, and that they were imputed from a "
+            "model that holds the treatment and the outcome."
+        )
+        * (design.imputations > 1),
         "Rows left out": "The estimate is for the rows kept; the others may differ from them."
         * any(design.rows_left_out.values()),
         "Adequate models": _reliance(result.estimator),

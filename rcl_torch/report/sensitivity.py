@@ -30,7 +30,9 @@ def robustness_sentence(result: Result) -> str | None:
     row = (table if clear.empty else clear)["robustness_value"].idxmin()
     arm, control, value, of_interval = (table.at[row, column] for column in table.columns[:4])
     arm, control = labels.arm(result, arm), labels.arm(result, control)
-    subject = "the estimate" if len(table) == 1 else f"the estimate for {arm} vs {control}"
+    subject = (
+        "the estimate" if len(result.design.arms) == 2 else f"the estimate for {arm} vs {control}"
+    )
     if len(clear) > 1:
         subject += f", the least robust of the {len(clear)} clear effects,"
     ending = ""

@@ -18,6 +18,8 @@ SHORTLIST = ("unadjusted", "ipw_normalised", "aipw", "rcl_2_1", "rcl_stratified"
 
 def contrasts(result: Result, table: pd.DataFrame) -> list[str]:
     """The name of each row of a table like `effects`."""
+    if headline.are_terms(result, table):
+        return [labels.crossed(result, term) for term in table["term"]]
     treated, controls = (arm_labels(result, table[side]) for side in ("treatment", "control"))
     return [f"{a} vs {b}" for a, b in zip(treated, controls, strict=True)]
 
@@ -57,6 +59,7 @@ def estimates_table(
     *,
     notes: Iterable[str] = (),
     ratio: bool = False,
+    own_units: bool = False,
     joint: bool = True,
     errors: bool = True,
 ) -> TextTable:
@@ -64,14 +67,15 @@ def estimates_table(
 
     Args:
         ratio: Whether its estimates are ratios, rather than in the outcome's unit.
+        own_units: Whether they are about other outcomes, each in its own unit.
         joint: Whether its intervals are simultaneous where the study's are.
         errors: Whether to show the standard errors.
     """
     words = list(front)
     if "treatment" in data and (not front or len(result.effects) > 1):
         words.append((labels.treatment(result), contrasts(result, data)))
-    numbers = [("rows", cells(data["rows"]))] if "rows" in data else []
-    shown = data if ratio else in_units(result, data)
+    numbers = [("rows", cells(data["rows"] / result.design.imputations))] if "rows" in data else []
+    shown = data if ratio or own_units else in_units(result, data)
     numbers += _estimates(shown, interval_name(result, joint), ratio)
     numbers = [column for column in numbers if errors or column[0] != "std. error"]
     return TextTable.of(title, words + numbers, data, len(words), notes)
@@ -98,11 +102,23 @@ def effects_table(result: Result) -> TextTable:
     ]
     notes = ["Joint intervals hold for all rows at once; each p is for one alone."]
     notes *= bool(result.settings.get("simultaneous"))
+    if result.design.factors:
+        notes.append(
+            "A main effect is averaged equally over the other treatments' levels. An interaction "
+            "(×) is how much more treatments do together than the sum of what they do apart."
+        )
     return TextTable.of(headline.effect_name(result), columns, result.effects, notes=notes)
+
+
+def means_behind(result: Result) -> TextTable:
+    """The means that make the effects: a factorial design's cells, or two for each effect."""
+    return means_table(result) if result.design.factors else lift_table(result)
 
 
 def lift_table(result: Result) -> TextTable:
     """The two means behind each effect, and its relative lift where that has meaning."""
+    if result.design.factors:
+        return TextTable("", [], [], pd.DataFrame())
     design, lifts = result.design, headline.lifts(result)
     treated, untreated = zip(*headline.arm_means(result), strict=True)
     one = len(treated) == 1
@@ -126,6 +142,8 @@ def lift_table(result: Result) -> TextTable:
 def _means_title(result: Result) -> str:
     design = result.design
     what = f"Mean {labels.with_unit(result, design.outcome)}"
+    if design.denominator:
+        what = capital(labels.outcome(result)) + labels.in_effect_unit(result)
     what = capital(headline.probability(result)) if design.sample.binary else what
     return f"{what}, as estimated for {headline.population(result)}"
 
@@ -155,7 +173,7 @@ def shortlist(result: Result) -> dict[str, pd.DataFrame]:
 def comparison_table(result: Result, most: int | None = None, intervals: bool = True) -> TextTable:
     """The shortlist's first `most` effects; with `intervals` only if there are one or two."""
     names, title = contrasts(result, result.effects), "Estimators compared"
-    if len(names) > 2:
+    if len(names) > 2 and not result.design.factors:
         names = arm_labels(result, result.effects["treatment"])
         title += f", each arm vs {labels.arm(result, result.design.arms[0])}"
     shown, compared = names[:most], shortlist(result)

@@ -46,7 +46,7 @@ def show(result: Result, console: Console | None = None, plain: bool = False) ->
     if note := prose.covariates_note(result):
         out.panel("Check the covariates", note, "yellow")
     if result.alarms or len(effects.rows) > 1:  # otherwise the finding has said it
-        out.titled(tables.lift_table(result).head(MOST_EXTRA_ROWS))
+        out.titled(tables.means_behind(result).head(MOST_EXTRA_ROWS))
     for section in sections(result, brief=True).values():
         if section.table:
             out.titled(section.table.head(MOST_EXTRA_ROWS))

@@ -71,6 +71,7 @@ def _columns(design: Design) -> list[str]:
     """Every column that a design knows of."""
     names = [design.treatment, design.outcome, *design.encoder.covariates]
     names += [str(column.name) for column in subgroup_columns(design)]
+    names += [*design.factors, *design.companions]
     return [*names, *design.columns_left_out, *design.labels]
 
 

@@ -10,16 +10,24 @@ from collections.abc import Callable
 import pandas as pd
 
 from rcl_torch.report.result import Result
-from rcl_torch.report.sections import contrasts, modifiers, robustness
+from rcl_torch.report.sections import contrasts, designs, inputs, modifiers, robustness
 from rcl_torch.report.sections.section import Section
 
 SECTIONS: dict[str, Callable[[Result, pd.DataFrame], Section]] = {
+    "after_treatment": designs.after_treatment,
+    "cells": designs.cells,
     "pairs": contrasts.pairs,
     "risk_ratios": contrasts.risk_ratios,
     "odds_ratios": contrasts.odds_ratios,
     "subgroups": modifiers.subgroups,
     "heterogeneity": modifiers.heterogeneity,
+    "balancing_path": inputs.balancing_path,
+    "views": inputs.views,
+    "words": inputs.words,
+    "images": inputs.images,
+    "placebo": designs.placebo,
     "sensitivity": robustness.sensitivity,
+    "imputations": designs.imputations,
     "choices": robustness.choices,
 }
 
