@@ -166,8 +166,8 @@ def _library(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError as error:
         raise InputError(
-            f"A pretrained encoder needs further packages ({error}). In the folder of rcl-torch, "
-            'run: pip install ".[pretrained]". Or leave out encoder.'
+            f"A pretrained encoder needs a further package ({error}): pip install "
+            "sentence-transformers. Or leave out encoder."
         ) from error
 
 

@@ -2,8 +2,17 @@
 
 import itertools
 import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy import sparse
 
 from rcl_torch.tables.columns.content import is_unspaced
+
+NO_TEXT = "(no text)"
+"""The one term of a row without words."""
+
+_FEWEST_ROWS = 5  # a rarer term says nothing of an arm, and may identify a person
 
 
 class _Spacing(dict[int, str]):
@@ -39,3 +48,33 @@ def terms(text: str) -> list[str]:
     """
     single = words(text)
     return single + [f"{a} {b}" for a, b in itertools.pairwise(single)]
+
+
+def term_table(texts: Sequence[str]) -> tuple[sparse.csr_array, np.ndarray]:
+    """Which rows have which terms, as 0 or 1, (N, V); and those terms, (V,)."""
+    codes: dict[str, int] = {}
+    rows = [
+        np.array(
+            [codes.setdefault(term, len(codes)) for term in dict.fromkeys(terms(text) or [NO_TEXT])]
+        )
+        for text in texts
+    ]
+    starts = np.cumsum([0, *map(len, rows)])
+    table = sparse.csr_array((np.ones(starts[-1], np.float32), np.concatenate(rows), starts))
+    common = np.flatnonzero(table.sum(0) >= _FEWEST_ROWS)
+    return table[:, common], np.array(list(codes), object)[common]
+
+
+def distinct_terms(ranked: Iterable[str], most: int) -> list[str]:
+    """The first terms that share no word with an earlier one.
+
+    >>> distinct_terms(["statin", "on statin", "no pain", "pain", "rash"], 3)
+    ['statin', 'no pain', 'rash']
+    """
+    shown: list[str] = []
+    for term in ranked:
+        if len(shown) == most:
+            break
+        if not any(set(term.split()) & set(other.split()) for other in shown):
+            shown.append(term)
+    return shown
