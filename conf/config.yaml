@@ -26,14 +26,14 @@ estimand: ate # att (the treated), atc (the controls), or overlap (the rows that
 trim: null # 0.05 keeps the rows whose propensities all reach it
 within_clusters: true # where the arms vary within clusters, compare them there
 
-folds: 5
+folds: 5 # each of these parts of the table is predicted by models fitted to the others
 repeats: 1 # cross-fit this many times, and average each row's predictions
 split: null # [0.63,0.27,0.1] is one train / validation / test split in place of folds
-seed: 0
-level: 0.95
+seed: 0 # fixes the folds, the training and any resampling
+level: 0.95 # the confidence level of all intervals
 model_error: true # RCL's intervals allow for the outcome model having been fitted
 small_sample: true # intervals allow for few events, rows or clusters
-contrasts: control # or pairs
+contrasts: control # compares each arm with the control; pairs adds every pair of arms
 simultaneous: false # intervals that hold together
 ratios: null # risk and odds ratios; null gives them for a yes/no outcome
 heterogeneity: null # [age,sex] writes heterogeneity.csv: how the effect changes with those
@@ -44,12 +44,12 @@ sensitivity: # any of these writes sensitivity.csv and .png: bounds under a hidd
   benchmark: null # [age]: it is as strong as these covariates
 
 limits:
-  max_arms: 50
+  max_arms: 50 # distinct values of the treatment
   max_levels: null # 100,000 for a covariate, 1,000 for subgroups
   max_memory_gb: null # null is half of the machine's memory
 
 output_dir: null # null is a new folder under outputs/
-overwrite: false
+overwrite: false # true replaces an earlier run in output_dir, but never the study's own table
 against_cpu: false # write nothing: run on the GPU and the CPU, and compare effects and time
 
 hydra:
@@ -67,16 +67,19 @@ hydra:
       rcl-torch estimates average treatment effects from observational data.
 
         rcl-torch                                    the built-in simulation
-        rcl-torch data=table data.path=study.csv data.treatment=drug data.outcome=bp
+        rcl-torch data.path=study.csv data.treatment=drug data.outcome=bp
+        rcl-torch study.yaml folds=10                the same keys in a file, and a change
+        rcl-torch out/settings.yaml                  an earlier run again
         rcl-torch data=nhefs model=tarnet estimator=rcl_stratified output_dir=out
         rcl-torch model._target_=my_package.Net model.learning_rate=0.001 logger=csv
         rcl-torch experiment=ihdp experiment.replications=100
-        rcl-torch --multirun seed=0,1,2
+        rcl-torch --multirun model=auto,tarnet       a table of each job's score and effect
+        rcl-torch --version
 
-      In a checkout, `python train.py` is the same command.
+      `python -m rcl_torch` is the same command, and so is `python train.py` in a checkout.
 
       == Choices (group=name) ==
       $APP_CONFIG_GROUPS
       == Settings (key=value; a choice has its own, as `rcl-torch data=table --help` shows) ==
       $CONFIG
-      Quote a value that holds spaces, commas or brackets twice: 'data.outcome="gain (kg)"'
+      Quote a value that holds commas or brackets twice: 'data.outcome="gain [kg]"'

@@ -7,13 +7,18 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
+import pandas as pd
 import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from rcl_torch import estimate_ate, load_study
-from rcl_torch.cli import CONF, _resolved, _with_implied
+from rcl_torch import __version__, estimate_ate, load_study
+from rcl_torch.cli import CONF, main, resolved
+from rcl_torch.cli.arguments import for_hydra
+from rcl_torch.cli.study_file import settings_text
+from rcl_torch.cli.values import parsed
 from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s, simulation
 from rcl_torch.errors import RCLError
@@ -21,15 +26,30 @@ from rcl_torch.models.catalog import describe_model
 from rcl_torch.models.learner import Runtime
 from rcl_torch.models.networks.recipe import PRESETS
 from rcl_torch.study.plan import Plan, describe_estimator
+from tests.promises.interface import keys
 
 TRAIN = Path(__file__).parents[1] / "train.py"
 SMALL = ["data.rows=600", "folds=2"]
+COLUMNS = ["data.treatment=treatment", "data.outcome=outcome"]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 def config(*overrides):
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        return compose("config", _with_implied(list(overrides)))
+        return compose("config", for_hydra(list(overrides)))
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs the whole command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["rcl-torch", *arguments])
+        with mock.patch.dict(os.environ):
+            main()
+
+    return command
 
 
 def train(folder, *arguments, flags=(), **environment):
@@ -68,7 +88,7 @@ def test_every_config_composes_and_agrees_with_the_python_defaults():
     for group in ("data", "experiment"):
         assert [plain(group, name)["name"] for name in choices(group)] == choices(group)
     assert len({Runtime.of(plain("trainer", name)) for name in choices("trainer")}) == 4
-    settings = _resolved(config())
+    settings = resolved(config())
     shared = {key: value for key, value in settings.items() if key in Plan.__dataclass_fields__}
     assert Plan.of(**shared) == Plan.of("auto", "rcl_balanced")
 
@@ -80,8 +100,9 @@ def test_the_default_run_is_quiet_right_and_leaves_one_folder(tmp_path):
     assert len(done.stdout.splitlines()) < 50 and "report.html" in done.stdout
     (folder,) = tmp_path.glob("outputs/*")
     written = {path.name for path in tmp_path.rglob("*") if path.is_file()}
-    written -= {path.name for path in folder.glob("tables/*.csv")}
-    assert written == {"report.html", "effects.csv", "predictions.csv", "study.rcl", "results.json"}
+    written -= {path.name for path in folder.glob("tables/*")}
+    files = {"report.html", "effects.csv", "predictions.csv", "study.rcl", "results.json"}
+    assert written == {*files, "settings.yaml"}
     found = results(folder)
     assert found["format"] == 1 and "torch" in found["versions"] and not found["alarms"]
     for ours, plain in zip(found["effects"], found["comparison"]["unadjusted"], strict=True):
@@ -100,7 +121,7 @@ def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritt
         *(r"data.covariates=['\${x}',2020]", "estimator.r=4", "estimator.k=2"),
         *("model.patience=1", "folds=2"),
     ]
-    run(_resolved(config(*overrides)))
+    run(resolved(config(*overrides)))
     expected = estimate_ate(
         *(tmp_path / "a.csv", "drug", "gain (kg), é", None, "[red]"),
         *({"name": "auto", "patience": 1}, "rcl_4_2_balanced", 2),
@@ -110,9 +131,9 @@ def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritt
     assert "rcl_4_2" in found["comparison"] and expected.plot_training().axes
     assert found["effects"][0]["treatment"] == "${oc.env:HOME}"
     with pytest.raises(FileExistsError, match="overwrite=true"):
-        run(_resolved(config(*overrides, "seed=1")))
+        run(resolved(config(*overrides, "seed=1")))
     assert results(tmp_path / "out") == found
-    run(_resolved(config(*overrides, "seed=1", "overwrite=true")))
+    run(resolved(config(*overrides, "seed=1", "overwrite=true")))
     assert results(tmp_path / "out")["settings"]["seed"] == 1
 
 
@@ -122,11 +143,6 @@ def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritt
         (["--help"], "estimator: aipw"),
         (["model=dragonet"], "dragonnet"),
         (["estimator.k=3"], "k=3"),
-        (["data.path=a.csv"], "Add data=table"),
-        (["data=table", "data.outcom=y"], "Did you mean 'data.outcome'?"),
-        (["exclude=[age]"], "Write data.exclude"),
-        (["a.csv"], "Each is key=value"),
-        (["model.trunk.x=3"], "give it whole"),
         (
             ["data=table", "data.path=a.csv", "data.treatment=treatment", "data.outcome=outcom"],
             "'outcome'?",
@@ -141,6 +157,169 @@ def test_help_and_mistakes_are_answered_without_torch_or_a_traceback(tmp_path, a
     assert message in done.stdout + done.stderr and "Traceback" not in done.stderr
     assert (done.returncode == 0) == (arguments == ["--help"])
     assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["data.outcome=y"], "Name it with data.path"),
+        (["data=table", "data.outcom=y"], "Did you mean 'data.outcome'"),
+        (["exclude=[age]"], "Write data.exclude"),
+        (["a.csv"], "Each is key=value"),
+        (["model.trunk.x=3"], "give it whole"),
+        (["data.exclude=âge,sex"], r"write .data.exclude=\['âge',sex\]"),
+        (["overwrite=never"], "overwrite must be true or false"),
+        (["absent.yaml"], "Cannot read the settings in absent.yaml"),
+    ],
+)
+def test_a_mistyped_command_is_explained(command, arguments, message):
+    with pytest.raises(SystemExit, match=message):
+        command(*arguments)
+
+
+@pytest.mark.parametrize("error", [TypeError("mine"), ValueError("invalid literal for int()")])
+def test_an_error_inside_a_job_keeps_its_traceback(command, monkeypatch, error):
+    def broken(*_):
+        raise error
+
+    monkeypatch.setattr("rcl_torch.commands._dataset", broken)
+    with pytest.raises(type(error)) as caught:
+        command()
+    assert caught.value is error
+
+
+def test_the_package_runs_as_a_module_and_gives_its_own_version():
+    command = [sys.executable, "-m", "rcl_torch", "--version"]
+    done = subprocess.run(command, cwd=TRAIN.parent, capture_output=True, text=True, check=True)
+    assert done.stdout == f"rcl-torch {__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("argument", "value"),
+    [
+        *((f"output_dir={name}", name) for name in ("2024_01", "1.10", "007", "1e3", "true")),
+        ("output_dir=null", None),
+        ("data.path=~/Größe (2), final.csv", "~/Größe (2), final.csv"),
+        ("data.outcome=child's weight (kg)", "child's weight (kg)"),
+        ("data.outcome='a,b'", "a,b"),
+        (
+            "data.covariates=[2020,1.50, âge ,'a,b',gain (kg)]",
+            [2020, "1.50", "âge", "a,b", "gain (kg)"],
+        ),
+        ("data.control=0.50", 0.5),
+        ("data.control=témoin", "témoin"),
+        ("data.missing=[-9.0,refusé]", [-9.0, "refusé"]),
+        ("level=0.90", 0.9),
+    ],
+)
+def test_names_and_paths_arrive_as_typed(argument, value):
+    found = parsed(for_hydra([argument])[-1].partition("=")[2]).value()
+    assert found == value and type(found) is not bool
+
+
+def test_every_yes_no_setting_is_read_in_one_way(monkeypatch):
+    def stop(request, *_):
+        raise StopIteration(request.plan)
+
+    def plan(*overrides):
+        with pytest.raises(StopIteration) as caught:
+            run(resolved(config("data.rows=300", *overrides)))
+        return caught.value.value
+
+    monkeypatch.setattr("rcl_torch.study.followup.Followup.check", lambda _, request: stop(request))
+    defaults = config()
+    flags = [key for key in keys() if isinstance(OmegaConf.select(defaults, key), bool)]
+    flags += ["ratios", "trainer.resident"]
+    assert {"overwrite", "small_sample", "estimator.balance"} < set(flags)
+    assert plan(*(f"{key}=no" for key in flags)) == plan(*(f"{key}=false" for key in flags))
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"), [("overwrite=no", "exists already"), ("overwrite=true", "is an input")]
+)
+def test_neither_an_earlier_run_nor_the_table_is_replaced_by_mistake(command, setting, message):
+    Path("1.10").mkdir()
+    table = "1.10/predictions.csv" if "true" in setting else "a.csv"
+    for name in (table, "1.10/effects.csv"):
+        design_s(50).frame.to_csv(name, index=False)
+    with pytest.raises(SystemExit, match=message):
+        command(f"data.path={table}", *COLUMNS, "output_dir=1.10", setting)
+
+
+def test_a_study_in_a_file_and_its_saved_settings_give_what_python_gives(command, tmp_path):
+    (tmp_path / "project").mkdir()
+    frame = design_s(300).frame.set_axis(["${x}", "1.10", "on", "y"], axis=1)
+    frame["on"] = frame["on"].map({0: "yes", 1: "no"})
+    frame.to_csv("project/2024_01", index=False)
+    text = """
+    data:
+      path: 2024_01
+      treatment: on
+      outcome: y
+      covariates: ['${x}', 1.10]
+      control: no
+    model: lasso_lr
+    estimator: rcl_3_1
+    folds: 4
+    level: 9e-1
+    small_sample: no
+    output_dir: 1.10
+    """
+    Path("project/study.yaml").write_text(text)
+    command("project/study.yaml", "folds=2")
+    options = {"folds": 2, "level": 0.9, "small_sample": False}
+    study = estimate_ate(frame, "on", "y", ["${x}", "1.10"], "no", "lasso_lr", "rcl_3_1", **options)
+    first = results(tmp_path / "project/1.10")
+    assert first["effects"][0] == pytest.approx(study.effects.to_dict("records")[0])
+
+    Path("project").rename("moved")
+    Path("again").mkdir()
+    Path("again/settings.yaml").write_text("mine")
+    command("moved/1.10/settings.yaml", "output_dir=again", "overwrite=true")
+    assert results(tmp_path / "again")["comparison"] == first["comparison"]
+    assert Path("again/settings.yaml").read_text() == "mine"
+    study.write("moved/1.10", overwrite=True)
+    assert not Path("moved/1.10/settings.yaml").exists()
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        [],
+        ["data=ihdp", "model=mlp_rf", "estimator=dml", "trainer=cpu", "logger=csv"],
+        ["model._target_=my.Net", "+model.width=[3,4]", "estimator=rcl_2_2_published"],
+        ["data.control='1e3'", "data.exclude=['no','null','a: b',1.10]", r"data.weights='\${x}'"],
+    ],
+)
+def test_saved_settings_compose_to_the_same_settings(tmp_path, overrides):
+    settings = resolved(config(*overrides))
+    (tmp_path / "a.yaml").write_text(settings_text(settings, tmp_path, "#"), encoding="utf-8")
+    assert resolved(config(f"{tmp_path}/a.yaml")) == settings
+
+
+def test_the_command_may_choose_another_model_than_the_file(tmp_path):
+    (tmp_path / "a.yaml").write_text("model: {name: tarnet, patience: 3}\ndata.rows: 9")
+    assert config(f"{tmp_path}/a.yaml").model.patience == 3
+    changed = config(f"{tmp_path}/a.yaml", "model=lasso_lr")
+    assert changed.model == {"name": "lasso_lr"} and changed.data.rows == 9
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("folds: 3\nfolds: 4", "Line 2 of a.yaml sets 'folds' a second time"),
+        ("data:\n\tpath: a", "Line 2 of a.yaml is not YAML"),
+        ("folds=3", "one 'key: value' to a line"),
+        ("fold: 3", "Did you mean 'folds'"),
+        ("cluster: site", "Write data.cluster"),
+        ("model: dragonet", "Did you mean 'dragonnet'"),
+        ("a: &a [*a]", "nested too deeply"),
+    ],
+)
+def test_a_mistake_in_a_file_of_settings_is_named(command, text, message):
+    Path("a.yaml").write_text(text)
+    with pytest.raises(SystemExit, match=message):
+        command("a.yaml")
 
 
 @pytest.mark.parametrize(
@@ -163,7 +342,7 @@ def test_help_and_mistakes_are_answered_without_torch_or_a_traceback(tmp_path, a
 )
 def test_wrong_settings_are_named(overrides, message):
     with pytest.raises(RCLError, match=message):
-        run(_resolved(config(*overrides)))
+        run(resolved(config(*overrides)))
 
 
 @pytest.mark.parametrize(("logger", "file"), [("csv", "metrics.csv"), ("tensorboard", "events.*")])
@@ -173,7 +352,7 @@ def test_your_own_network_is_logged_and_its_saved_study_imports_nothing(
     (tmp_path / "my_package.py").write_text("from tests.models.test_crossfit import Small as Net")
     monkeypatch.syspath_prepend(tmp_path)
     own = ["model._target_=my_package.Net", "model.max_steps=3", "model.optimiser=SGD"]
-    run(_resolved(config(*SMALL, *own, f"logger={logger}", f"output_dir='{tmp_path}/out'")))
+    run(resolved(config(*SMALL, *own, f"logger={logger}", f"output_dir='{tmp_path}/out'")))
     recorded = {"name": "custom", "factory": "Small", "optimiser": "SGD", "max_steps": 3}
     assert results(tmp_path / "out")["settings"]["model"] == recorded
     logs = b"".join(path.read_bytes() for path in tmp_path.glob(f"out/logs/version_0/{file}"))
@@ -187,12 +366,12 @@ def test_your_own_network_is_logged_and_its_saved_study_imports_nothing(
 def test_a_device_is_compared_with_the_cpu(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     brief = [*SMALL, "model=dragonnet", "model.max_steps=5", "trainer=cpu", "against_cpu=true"]
-    run(_resolved(config(*brief)))
+    run(resolved(config(*brief)))
     assert re.search(r"Speed-up: \d.*agree.* 0\.000 standard", capsys.readouterr().out, re.S)
     assert not list(tmp_path.iterdir())
     monkeypatch.setattr("rcl_torch.study.agreement.TOLERANCE", 0)
     with pytest.raises(RCLError, match="DISAGREE"):
-        run(_resolved(config(*brief, "trainer.precision=bf16-mixed")))
+        run(resolved(config(*brief, "trainer.precision=bf16-mixed")))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
@@ -219,7 +398,7 @@ def serial(tmp_path_factory):
     """The results of seeds 0 and 1, each from a plain run."""
     folder = tmp_path_factory.mktemp("serial")
     for seed in (0, 1):
-        run(_resolved(config(*SMALL, f"seed={seed}", f"output_dir='{folder}/{seed}'")))
+        run(resolved(config(*SMALL, f"seed={seed}", f"output_dir='{folder}/{seed}'")))
     return [results(folder / seed) for seed in "01"]
 
 
@@ -259,3 +438,54 @@ def test_a_sweep_through_a_launcher_equals_serial_runs(tmp_path, serial, launche
     assert done.returncode == 0, done.stderr
     assert [results(tmp_path / "out" / job) for job in "01"] == serial
     assert serial[0]["effects"] != serial[1]["effects"]
+    table = pd.read_csv(tmp_path / "out" / "sweep.csv")
+    assert table["seed"].tolist() == table["job"].tolist() == [0, 0, 1, 1]
+    estimates = [effect["estimate"] for job in serial for effect in job["effects"]]
+    assert table["estimate"].tolist() == pytest.approx(estimates)
+
+
+BRIEF = ["data.path=a.csv", *COLUMNS, "folds=2", "model=tarnet", "model.max_steps=20"]
+
+
+def test_a_job_that_diverges_is_a_row_and_the_others_go_on(command, tmp_path, capsys):
+    design_s(200).frame.to_csv("a.csv", index=False)
+    sweep = [*BRIEF, "--multirun", "model.learning_rate=1e12,0.01", "output_dir=2024_01"]
+    command(*sweep)
+    assert {path.name for path in tmp_path.glob("*/*")} == {"1", "multirun.yaml", "sweep.csv"}
+    (diverged, done), job = (
+        pd.read_csv("2024_01/sweep.csv").itertuples(),
+        results(Path("2024_01/1")),
+    )
+    assert (diverged.status, done.status) == ("diverged", "done") and "diverged" in diverged.error
+    assert [done.score, done.estimate] == pytest.approx(
+        [job["score"], job["effects"][0]["estimate"]]
+    )
+    assert done.alarms == len(job["alarms"]) and done.seconds > 0
+    assert "model.learning_rate=0.01" in done.overrides
+    assert re.search(rf"DIVERGED.*\s{done.score:.4f}.*sweep\.csv", capsys.readouterr().out, re.S)
+    with pytest.raises(SystemExit, match=r"sweep\.csv exists already"):
+        command(*sweep)
+
+
+def test_a_sweep_with_a_mistake_ends_with_its_table_and_fails(command):
+    with pytest.raises(SystemExit, match=r"2 of the 2 jobs gave no result.*folds must be"):
+        command("-m", "folds=0,1", "output_dir=out")
+    assert pd.read_csv("out/sweep.csv")["status"].tolist() == ["failed"] * 2
+
+
+def test_optuna_is_given_each_jobs_score_and_finds_the_lowest(tmp_path):
+    plugin = Path(sys.prefix, "optuna")
+    if not plugin.is_dir():
+        pytest.skip("needs Hydra's Optuna sweeper, which `make test` puts in a folder of its own")
+    design_s(200).frame.to_csv(tmp_path / "a.csv", index=False)
+    options = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.sampler.seed=1"]
+    options += ["model.learning_rate=choice(1e12,0.01,0.0001)", "output_dir=out"]
+    paths = os.pathsep.join([str(plugin), str(TRAIN.parent)])
+    done = train(tmp_path, "-m", *BRIEF, *options, PYTHONPATH=paths)
+    assert done.returncode == 0, done.stderr
+    table = pd.read_csv(tmp_path / "out" / "sweep.csv")
+    best = OmegaConf.load(tmp_path / "out" / "optimization_results.yaml")
+    lowest = table.loc[table["score"].idxmin()]
+    assert table["job"].tolist() == [0, 1, 2] and set(table["status"]) == {"done", "diverged"}
+    assert best.best_value == pytest.approx(lowest["score"])
+    assert best.best_params["model.learning_rate"] == lowest["model.learning_rate"]

@@ -14,12 +14,15 @@ import pandas as pd
 from rcl_torch.errors import InputError, OutputExistsError, flag
 from rcl_torch.files import recover, refuse_existing, refuse_inputs, swapped
 from rcl_torch.report import baseline, catalog, headline, methods
+from rcl_torch.report.references import references
 from rcl_torch.report.result import Result
+from rcl_torch.report.sections.catalog import SECTIONS, sections
 from rcl_torch.text import plain
 
 FORMAT = 1
 FILES = ("report.html", "effects.csv", "predictions.csv", "results.json")
 TABLE_FILES = {name: f"tables/{name}.csv" for name in catalog.NAMES if name != "effects"}
+CHART_FILES = {name: f"tables/{name}.png" for name in SECTIONS}
 """A run writes those that it has, and owns the others' names, so that none is left from before."""
 
 ANSWER_FILES = ("sensitivity.csv", "sensitivity.png", "heterogeneity.csv")
@@ -83,7 +86,7 @@ def results_json(result: Result, answer_files: Sequence[str] = ()) -> dict[str, 
             "rows_used": len(result.rows),
             "rows_left_out": design.rows_left_out,
             "rows_trimmed": baseline.trimmed_rows(result),
-            "outcomes": baseline.outcomes_by_arm(result),
+            "outcomes": baseline.outcomes_table(result).data,
             "baseline": baseline.baseline_frame(result),
             "default_covariates": design.default_covariates,
             "within_levels": design.grouped,
@@ -94,8 +97,13 @@ def results_json(result: Result, answer_files: Sequence[str] = ()) -> dict[str, 
             "parts": result.parts,
             "diagnostics": result.diagnostics.to_json(),
             "methods": paragraph,
-            "references": methods.references(paragraph),
+            "references": references(paragraph),
             "answer_files": list(answer_files),
+            "title": headline.title(result),
+            "labels": design.labels,
+            "units": design.units,
+            "score": result.score,
+            "choices": result.choices,
             "settings": result.settings,
             "versions": result.versions,
         }
@@ -147,6 +155,7 @@ def write_outputs(
     Each is finished in a hidden folder before any is moved into place, results.json last.
     """
     from rcl_torch.report.page import render_page  # loads matplotlib
+    from rcl_torch.report.plots import write_png
 
     for name in extra or {}:
         if name in FILES or name != Path(name).name or name in ("", "..", "tables"):
@@ -166,13 +175,18 @@ def write_outputs(
             for name, table in catalog.all_tables(result).items()
             if name in TABLE_FILES
         },
+        **{
+            CHART_FILES[name]: partial(write_png, part.chart)
+            for name, part in sections(result).items()
+            if part.chart and part.chart.panels
+        },
         **(extra or {}),
         results: lambda path: path.write_text(content, encoding="utf-8"),
     }
 
     folder = Path(folder)
     recover(folder)
-    owned = [*TABLE_FILES.values(), *earlier_answers(folder)]
+    owned = [*TABLE_FILES.values(), *CHART_FILES.values(), *earlier_answers(folder)]
     owned += [SETTINGS_FILE] * is_saved_settings(folder / SETTINGS_FILE)
     names = [*(name for name in owned if name not in writers), *writers]
     check = partial(check_free, folder, names, overwrite, input_files(result.settings))
