@@ -14,26 +14,31 @@ data:
   control: null # the arm that the others are compared with; null infers it
   weights: null # a column of sample weights
   cluster: null # a column: its rows stay in one fold, and errors are cluster-robust
-  subgroup: null # a column: also report the effects within each of its values
+  subgroup: null # a column, or [sex,race]: also report the effects within each of their values
   categorical: null # [site,grade]: columns whose numbers are labels
   exclude: null # [later_visit,"*_followup"]: every default covariate but these
   frequencies: null # a column of counts: how many identical rows each row stands for
   missing_outcomes: adjust # adjust models who is observed; drop leaves those rows out
   propensity: null # known propensities: a number or a column; with more arms, {a:0.2,b:0.3,c:0.5}
   outcome_pred: null # out-of-fold predictions from elsewhere: {a:column,b:column}
+  denominator: null # a column, such as views: the effect on sum(outcome) / sum(denominator)
+  imputation: null # a column that numbers stacked imputations, which Rubin's rules then pool
+  placebo: null # [bp_before]: outcomes that the treatment cannot affect; an effect is an alarm
+  labels: null # {qsmk:quitting smoking}: what the report calls columns; sex=0 names a value
+  units: null # kg, the outcome's; or {wt82_71:kg,age:years}
 
 estimand: ate # att (the treated), atc (the controls), or overlap (the rows that could get any arm)
 trim: null # 0.05 keeps the rows whose propensities all reach it
 within_clusters: true # where the arms vary within clusters, compare them there
 
-folds: 5 # each of these parts of the table is predicted by models fitted to the others
+folds: 5 # parts of the table, each predicted from the others; or a column with each row's fold
 repeats: 1 # cross-fit this many times, and average each row's predictions
 split: null # [0.63,0.27,0.1] is one train / validation / test split in place of folds
 seed: 0 # fixes the folds, the training and any resampling
 level: 0.95 # the confidence level of all intervals
 model_error: true # RCL's intervals allow for the outcome model having been fitted
 small_sample: true # intervals allow for few events, rows or clusters
-contrasts: control # compares each arm with the control; pairs adds every pair of arms
+contrasts: control # pairs adds every pair of arms; factorial is for data.treatment=[email,coupon]
 simultaneous: false # intervals that hold together
 ratios: null # risk and odds ratios; null gives them for a yes/no outcome
 heterogeneity: null # [age,sex] writes heterogeneity.csv: how the effect changes with those
@@ -48,6 +53,7 @@ limits:
   max_levels: null # 100,000 for a covariate, 1,000 for subgroups
   max_memory_gb: null # null is half of the machine's memory
 
+title: null # the report's heading
 output_dir: null # null is a new folder under outputs/
 overwrite: false # true replaces an earlier run in output_dir, but never the study's own table
 against_cpu: false # write nothing: run on the GPU and the CPU, and compare effects and time

@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+from inspect import signature
 from pathlib import Path
 from unittest import mock
 
@@ -90,6 +91,11 @@ def test_every_config_composes_and_agrees_with_the_python_defaults():
     assert len({Runtime.of(plain("trainer", name)) for name in choices("trainer")}) == 4
     settings = resolved(config())
     shared = {key: value for key, value in settings.items() if key in Plan.__dataclass_fields__}
+    defaults = {name: p.default for name, p in signature(estimate_ate).parameters.items()}
+    given = {"covariates": None} | settings["data"] | settings
+    assert defaults.keys() - given.keys() == {"frame", "treatment", "outcome", "progress"}
+    differing = {key for key in given if defaults.get(key, given[key]) != given[key]}
+    assert differing == {"model", "estimator", "trainer", "limits"}
     assert Plan.of(**shared) == Plan.of("auto", "rcl_balanced")
 
 
@@ -295,6 +301,17 @@ def test_saved_settings_compose_to_the_same_settings(tmp_path, overrides):
     settings = resolved(config(*overrides))
     (tmp_path / "a.yaml").write_text(settings_text(settings, tmp_path, "#"), encoding="utf-8")
     assert resolved(config(f"{tmp_path}/a.yaml")) == settings
+
+
+def test_labels_may_name_any_column_or_value():
+    labels = "data.labels={sex=0:men, and boys,Größe:'height: cm'}", "data.labels.é=${x} (1.10)"
+    found = resolved(config(*labels, "data.units=kg/m²", "title=Smoking, and weight"))
+    assert found["data"]["labels"] == {
+        "sex=0": "men, and boys",
+        "Größe": "height: cm",
+        "é": "${x} (1.10)",
+    }
+    assert (found["data"]["units"], found["title"]) == ("kg/m²", "Smoking, and weight")
 
 
 def test_the_command_may_choose_another_model_than_the_file(tmp_path):

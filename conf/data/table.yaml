@@ -1,7 +1,7 @@
 # Your own text, Excel, Parquet, Feather, JSON, Stata, SPSS, SAS or R file. See docs/tables.md.
 name: table
 path: ??? # the file; giving it implies data=table
-treatment: ??? # the column of the arms
+treatment: ??? # the column of the arms; or [a,b]: one-hot columns, or factors (see contrasts)
 outcome: ??? # the column on which the effect is measured
 covariates: null # [age,income]; null is every other usable column
 
