@@ -19,7 +19,7 @@ from rcl_torch.models.learner import Runtime
 from rcl_torch.models.networks.recipe import PRESETS
 from rcl_torch.models.pairs import PAIRS
 from rcl_torch.models.pairs.paper import named_nuisance
-from rcl_torch.models.training.stack import NetworkLearner
+from rcl_torch.models.training.learner import NetworkLearner
 
 TARGETS = ("outcome", "propensity")
 

@@ -4,7 +4,7 @@ import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from rcl_torch.errors import InputError, unknown
+from rcl_torch.errors import InputError, flag, unknown
 from rcl_torch.models.learner import Learner
 from rcl_torch.models.networks.recipe import IN_BLEND, PRESETS, Recipe
 from rcl_torch.models.pairs import PAIRS
@@ -16,8 +16,9 @@ TRAINING = (
     *("learning_rate", "rate_decay", "weight_decay", "batch_size", "averaging"),
     *("outcome_weight", "propensity_weight", "regulariser", "regulariser_weight"),
     *("check_every", "patience", "plateau", "tolerance", "max_epochs", "max_steps", "keep"),
+    *("linear_start", "own_step"),
 )
-"""The options of a `Recipe` that apply to the user's own network too."""
+"""The options of the user's own network. All but `own_step` are those of a `Recipe`."""
 
 
 def _as_given(name: str, **options: Any) -> dict[str, Any]:
@@ -43,7 +44,7 @@ class Entry(NamedTuple):
 
 LEARNERS = {
     "auto": Entry("rcl_torch.models.blend.learner:named_blend", _recipe),
-    **dict.fromkeys(PRESETS, Entry("rcl_torch.models.training.stack:named_network", _recipe)),
+    **dict.fromkeys(PRESETS, Entry("rcl_torch.models.training.learner:named_network", _recipe)),
     **dict.fromkeys(PAIRS, Entry("rcl_torch.models.pairs.build:named_pair")),
 }
 
@@ -69,7 +70,8 @@ def describe_model(model: Any) -> dict[str, Any]:
         return {"name": CUSTOM, "outcome": repr(model[0]), "propensity": repr(model[1])}
     if own := own_network(model):
         network, optimiser, options = own
-        checked = vars(Recipe().but(**options))
+        checked = vars(Recipe().but(**{k: v for k, v in options.items() if k != "own_step"}))
+        checked |= {"own_step": flag("own_step", options.get("own_step", False))}
         described = {"name": CUSTOM, "factory": _name(network)}
         described |= {} if optimiser is None else {"optimiser": _name(optimiser)}
         return described | {key: checked[key] for key in options}
@@ -112,13 +114,15 @@ def learner_for(description: Mapping[str, Any], model: Any = None) -> Learner:
     if isinstance(model, Learner):
         return model
     if callable(model) or isinstance(model, Mapping):
-        from rcl_torch.models.training.custom import ModuleLearner
+        from rcl_torch.models.training.learner import ModuleLearner
 
         own = own_network({"network": model} if callable(model) else model)
         if own is None:
             raise InputError("Give your own network as model=Net, or model={'network': Net}.")
         recorded = {key: options[key] for key in TRAINING if key in options}
-        return ModuleLearner(own[0], recorded | own[2], own[1])
+        settings = recorded | own[2]
+        own_step = flag("own_step", settings.pop("own_step")) if "own_step" in settings else None
+        return ModuleLearner(own[0], settings, own[1], own_step)
     from rcl_torch.models.pairs.build import sklearn_pair
 
     return sklearn_pair(*model)

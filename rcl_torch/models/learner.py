@@ -3,19 +3,18 @@
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from rcl_torch.errors import InputError, refuse_unknown, unknown, whole
+from rcl_torch.errors import InputError, flag, number, unknown, whole
 from rcl_torch.tables.sample import Sample, Split
 
 _CHOICES: dict[str, tuple[object, ...]] = {
     "accelerator": ("auto", "cpu", "gpu", "cuda", "mps"),
     "strategy": ("auto", "ddp"),
-    "precision": ("32-true", "bf16-mixed"),
-    "resident": (None, True, False),
+    "precision": ("32-true", "bf16-mixed", "16-mixed"),
 }
 
 _LOADER = (
@@ -28,7 +27,9 @@ _LOADER = (
     "multiprocessing_context",
     "timeout",
 )
-_OF_ONE_RUN = ("logger", "callbacks", "checkpoints", "loader")
+_UPDATING = ("gradient_clip_val", "gradient_clip_algorithm", "accumulate_grad_batches")
+_WATCHING = ("detect_anomaly", "profiler", "log_every_n_steps", "max_time")
+_OF_ONE_RUN = ("logger", "callbacks", "checkpoints", "loader", "options", *_WATCHING)
 
 Progress = Callable[[float], None]
 """Called now and then with the share of the work that is done, from 0 to 1."""
@@ -46,6 +47,7 @@ class Runtime:
         callbacks: A list of Lightning's callbacks.
         checkpoints: A folder in which every fit keeps its progress, and from which it resumes.
         loader: Arguments of the `DataLoader` that feeds the user's own network.
+        options: Further arguments of the `Trainer`, such as `gradient_clip_val`.
     """
 
     accelerator: str = "auto"
@@ -59,22 +61,38 @@ class Runtime:
     callbacks: Any = field(default=None, hash=False)
     checkpoints: str | os.PathLike[str] | None = None
     loader: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @classmethod
     def of(cls, options: Mapping[str, Any] | None) -> "Runtime":
-        """From a dict of some of the fields."""
+        """From a dict of some of the fields, and of the `options`."""
         if not isinstance(options, Mapping | None):
             raise InputError(
                 f"trainer must be a dict, such as {{'accelerator': 'cpu'}}; got {options!r}."
             )
-        refuse_unknown("trainer", options or {}, cls)
-        return cls(**(options or {}))
+        return cls().but(**(options or {}))
+
+    def but(self, **changes: Any) -> "Runtime":
+        """A copy with some fields or `options` changed. An option of None is dropped."""
+        changes = {**changes.pop("options", {}), **changes}
+        known = [*(f.name for f in fields(self) if f.name != "options"), *_UPDATING, *_WATCHING]
+        for key in changes.keys() - known:
+            if key in ("max_epochs", "max_steps"):
+                raise InputError(f"{key} is an option of the model. Give it there.")
+            raise unknown("trainer option", key, known)
+        options = {**self.options}
+        options |= {key: changes.pop(key) for key in (*_UPDATING, *_WATCHING) if key in changes}
+        return replace(self, **changes, options={k: v for k, v in options.items() if v is not None})
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise unknown(f"trainer {name}", getattr(self, name), choices)
         whole("num_nodes", self.num_nodes, 1)
+        whole("accumulate_grad_batches", self.accumulated, 1)
+        number("gradient_clip_val", self.options.get("gradient_clip_val", 0), 0)
+        if self.resident is not None:
+            object.__setattr__(self, "resident", flag("resident", self.resident))
         if self.threads is not None:
             whole("threads", self.threads, 1)
         listed = isinstance(self.devices, list | tuple)
@@ -108,9 +126,19 @@ class Runtime:
         one = len(self.indices) == 1 if self.indices else str(self.devices) == "1"
         return not one or self.num_nodes > 1
 
+    @property
+    def accumulated(self) -> int:
+        """The batches in one step."""
+        return self.options.get("accumulate_grad_batches", 1)
+
+    @property
+    def updating(self) -> dict[str, Any]:
+        """The `options` that change the updates, and so the result."""
+        return {key: self.options[key] for key in _UPDATING if key in self.options}
+
     def to_json(self) -> dict[str, Any]:
         """The settings that a study records. The others hold code or paths, and serve one run."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _OF_ONE_RUN}
+        return {k: v for k, v in vars(self).items() if k not in _OF_ONE_RUN} | self.updating
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "Runtime":
@@ -132,10 +160,11 @@ class Fitted(Protocol):
     def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
         """Outcome predictions, in the outcome's units, and propensities; both (N, n), float64."""
 
-    def held_out(
-        self, sample: Sample, rows: np.ndarray, member: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Like `predict`, for the positions of some of the member's own test rows."""
+    def held_out(self, sample: Sample, rows: np.ndarray, member: int) -> tuple[np.ndarray, ...]:
+        """Like `predict`, for the positions of some of the member's own test rows.
+
+        A third array, (rows, width), may hold the features that the member learnt from inputs.
+        """
         return self.predict(sample.x[rows], member)
 
     def state(self) -> dict[str, Any] | None:

@@ -92,7 +92,7 @@ class Predictor:
             job_device(runtime, 0)
         except InputError:
             runtime = replace(runtime, accelerator="cpu", devices=1)
-        return replace(runtime, **(self.trainer or {}))
+        return runtime.but(**(self.trainer or {}))
 
     def _compare(
         self, fitted: Fitted, sample: Sample, rows: np.ndarray, stored: np.ndarray

@@ -13,10 +13,8 @@ from rcl_torch.models.catalog import make_learner
 from rcl_torch.models.crossfit import cross_fit
 from rcl_torch.models.folds import check_splits, make_folds, single_split
 from rcl_torch.models.learner import Runtime
-from rcl_torch.models.networks.recipe import PRESETS
-from rcl_torch.models.training import batches
-from rcl_torch.models.training.custom import ModuleLearner
-from rcl_torch.models.training.stack import StackedFit
+from rcl_torch.models.training import stack
+from rcl_torch.models.training.learner import ModuleLearner
 from rcl_torch.tables.sample import Sample
 
 CPU = Runtime("cpu")
@@ -119,8 +117,7 @@ def test_scaling_batches_as_they_come_equals_scaling_the_table_once(monkeypatch)
     sample = linear()
     sample.x[::7, 1] = np.nan
     once = fit(sample).outcome_pred
-    monkeypatch.setattr(batches, "PRESCALED", 0)
-    monkeypatch.setattr(batches, "BLOCK", 5000)
+    monkeypatch.setattr(stack, "BLOCK", 5000)
     streamed = fit(sample, runtime=Runtime("cpu", resident=False)).outcome_pred
     np.testing.assert_allclose(streamed, once, atol=1e-3)
 
@@ -160,20 +157,6 @@ def test_other_precisions_and_devices_learn_the_outcome(runtime):
     assert np.sqrt(np.square(error).mean()) < 0.3
 
 
-@pytest.mark.parametrize("resident", [True, False])
-@pytest.mark.parametrize("regulariser", ["none", "targeted", "rcl"])
-def test_updates_stay_on_the_device_and_read_nothing_back(regulariser, resident):
-    sample = linear(weights=np.ones(400))
-    recipe = PRESETS["dragonnet"].but(regulariser=regulariser)
-    module = StackedFit(recipe, sample, make_folds(sample), 0, Runtime(resident=resident)).to(
-        "meta"
-    )
-    module.start(torch.device("meta"))  # a meta tensor raises when it is read or mixed with others
-    losses = module.run(steps=2)
-    assert losses.is_meta and losses.shape == (5,)
-    assert module.batches.x.is_meta == resident
-
-
 def test_a_diverging_loss_names_the_remedy():
     with pytest.raises(TrainingError, match=r"diverged.*learning_rate, which is 1000"):
         fit(linear(), make_learner("dragonnet", learning_rate=1000))
@@ -188,5 +171,5 @@ def test_dragonnet_learns_a_smooth_interaction_that_a_fixed_penalty_prunes(monke
         return np.diff(found.outcome_pred).mean() - p.truth[0]
 
     now = bias()
-    monkeypatch.setattr("rcl_torch.models.training.stack.noise_level", lambda loss, _: loss**0)
+    monkeypatch.setattr("rcl_torch.models.training.fit.noise_level", lambda loss, _: loss**0)
     assert abs(now) < 0.5 * bias(tying=0)

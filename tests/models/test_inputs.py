@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
-from rcl_torch import Dragonnet, InputError, RCLWarning, estimate_ate, load_study
+from rcl_torch import Dragonnet, InputError, estimate_ate, load_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
 
@@ -147,31 +147,6 @@ def test_a_frozen_encoder_is_shared_and_left_as_it_was():
     assert encoder[0].weight == 1
 
 
-def test_a_subclass_is_what_trains_and_a_plain_one_agrees_with_the_stack():
-    class Plain(Dragonnet):
-        pass
-
-    class Blind(Dragonnet):
-        def forward(self, x):
-            return super().forward(0 * x)
-
-    class Stepping(Dragonnet):
-        def training_step(self, batch):
-            raise AssertionError
-
-    images, t, y = scans()
-    run = partial(estimate_ate, images.flatten(1).numpy(), t, y, estimator="rcl_2_1", folds=2)
-    stacked = run(model={"name": "dragonnet", "max_steps": 80})
-    plain = run(model={"network": Plain, "max_steps": 80})
-    assert np.abs(plain.outcome_pred - stacked.outcome_pred).mean() < 0.15 * y.std()
-    error = stacked.effects["std_error"][0]
-    assert plain.effects["estimate"][0] == pytest.approx(stacked.effects["estimate"][0], abs=error)
-    blind = run(model={"network": Blind, "max_steps": 1})
-    assert np.ptp(blind.outcome_pred[blind.fold == 0], axis=0).max() < 1e-5
-    with pytest.warns(RCLWarning, match="training_step is not called"):
-        run(model={"network": Stepping, "max_steps": 1})
-
-
 def test_a_default_number_of_arms_is_replaced_by_the_studys():
     def network(n_covariates, n_arms=2):
         return Net(n_arms)
@@ -203,7 +178,9 @@ class Stream(IterableDataset):
         ({"model": lambda a, b, c: Net(2)}, "functools.partial"),
         ({"trainer": {"loader": {"shuffle": True}}}, "Unknown loader option"),
         ({"trainer": {"logger": "csv"}}, "CSVLogger"),
-        ({"trainer": {"devices": 2}}, "one process"),
+        ({"trainer": {"max_epochs": 2}}, "option of the model"),
+        ({"trainer": {"gradient_clip": 2}}, "Did you mean 'gradient_clip_val'"),
+        ({"model": {"network": Net, "own_step": True}}, "defines training_step"),
     ],
 )
 def test_mistakes_are_named(change, message):

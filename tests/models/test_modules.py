@@ -12,13 +12,11 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 from rcl_torch import MLP, Dragonnet, InputError, RCLHead, TARNet
 from rcl_torch.errors import TrainingError
 from rcl_torch.models.networks import step_functions
-from rcl_torch.models.networks.layers import named_weights
-from rcl_torch.models.networks.losses import Batch, data_loss, targeted_regulariser
+from rcl_torch.models.networks.losses import Targets, data_loss, targeted_regulariser
 from rcl_torch.models.networks.network import Network
 from rcl_torch.models.networks.recipe import PRESETS, Recipe
 from rcl_torch.models.networks.scaling import Scaler
-from rcl_torch.models.training import gradients
-from rcl_torch.models.training.optimiser import StackedAdam
+from rcl_torch.models.training.stacked_network import StackedNetwork
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
@@ -120,24 +118,6 @@ def test_wrong_options_and_divergence_are_named():
         train(TARNet(2, 3, seed=0, learning_rate=1e4), rows(500))
 
 
-def test_the_stack_computes_what_plain_layers_do():
-    recipe = PRESETS["dragonnet_paper"].but(trunk=(5,), head=(4,))
-    network = Network(3, 2, recipe)
-    flat = torch.randn(2, network.size, generator=torch.Generator().manual_seed(0))
-    weights, x = network.unpack(flat), torch.linspace(-2, 2, 42).view(2, 7, 3)
-    outcome, logits = network(weights, x)
-
-    def layer(part, index, h, arm=0, arms=1):
-        matrix, bias = (tensor[1].chunk(arms)[arm] for tensor in weights[part][index])
-        return nn.functional.linear(h, matrix, bias[:, 0])
-
-    shared = nn.functional.elu(layer("trunk", 0, x[1]))
-    torch.testing.assert_close(logits[1].T, layer("propensity", 0, shared))
-    for arm in (0, 1):
-        hidden = nn.functional.elu(layer("heads", 0, shared, arm, 2))
-        torch.testing.assert_close(outcome[1, arm], layer("heads", 1, hidden, arm, 2)[:, 0])
-
-
 def test_a_jump_lifts_the_rows_beyond_its_threshold():
     jumps = torch.zeros(1, 1, 20)
     jumps[..., 10 + 7] = 5  # the second covariate's step 7 of 10 starts at 1 SD
@@ -154,33 +134,36 @@ def test_a_jump_lifts_the_rows_beyond_its_threshold():
 
 @pytest.mark.parametrize("preset", ["dragonnet", "tarnet", "mlp"])
 @pytest.mark.parametrize("binary", [False, True])
-@pytest.mark.parametrize("options", [{}, {"head": (), "thresholds": 5, "outcome_weight": 0.3}])
-def test_the_gradient_written_by_hand_is_autograds(preset, binary, options):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"head": (), "thresholds": 5, "outcome_weight": 0.3, "activation": "silu"},
+        {"activation": "elu", "head_penalty": 0.1, "regulariser": "targeted"},
+        {"activation": "relu", "thresholds": None, "regulariser": "rcl"},
+    ],
+)
+def test_the_stacks_outputs_and_gradient_are_those_of_plain_layers(preset, binary, options):
     recipe, rng = PRESETS[preset].but(**options), np.random.default_rng(0)
-    network = Network(4, 3, recipe)
-    flat = torch.tensor(rng.normal(0, 0.3, (2, network.size)))
+    stack = StackedNetwork(module := Network(4, 3, binary, recipe).double())
+    flat = torch.tensor(rng.normal(0, 0.2, (2, sum(stack.sizes))))
     x, t, y, w = rng.normal(size=(2, 50, 4)), rng.integers(0, 3, (2, 50)), *rng.random((2, 2, 50))
-    batch = Batch(*map(torch.tensor, (x, t, y)), torch.tensor(w) if binary else None)
-    assert gradients.covers(recipe) and not gradients.covers(recipe.but(regulariser="rcl"))
-    noise = torch.tensor([0.3, 0.9]).view(2, 1, 1)
-    torch.testing.assert_close(
-        gradients.by_hand(network, network.unpack(flat), batch, binary, 300, 90, noise),
-        gradients.by_autograd(network, network.leaves(flat), batch, binary, 300, 90, noise),
+    x, *targets = map(torch.tensor, (x, t, y, w)[: 3 + binary])
+    layers, noise = stack.unpack(flat), torch.tensor([0.3, 0.9]).view(2, 1, 1)
+    gradient, *outputs = stack.gradient(
+        layers, x, stack.places(x), Targets(*targets), 300, 90, noise
     )
 
-
-def test_the_stacked_optimiser_is_adamw():
-    start = torch.linspace(-1, 1, 8).view(2, 4)
-    ours, theirs = (
-        StackedAdam(start, Recipe(learning_rate=0.1, weight_decay=0.05)),
-        nn.Parameter(start.clone()),
-    )
-    adam = torch.optim.AdamW([theirs], 0.1, weight_decay=0.05)
-    for _ in range(20):
-        ours.step(ours.weights - 3)
-        theirs.grad = theirs.detach() - 3
-        adam.step()
-    torch.testing.assert_close(ours.weights, theirs.detach())
+    module.load_state_dict(module.unflatten(flat[1]))
+    g, pi = module(x[1])
+    torch.testing.assert_close(g, (outputs[0].sigmoid() if binary else outputs[0])[1].T)
+    torch.testing.assert_close(pi, outputs[1][1].T.softmax(1))
+    torch.testing.assert_close(module.penalty(300, 90), stack.penalty(layers, 300, 90)[1])
+    own = Targets(*(part[1] for part in targets))
+    loss = data_loss((g.logit() if binary else g).T, pi.log().T, own, binary, recipe)
+    (loss + module.penalty(300, 90, 0.9)).backward()
+    found = {name: parameter.grad for name, parameter in module.named_parameters()}
+    torch.testing.assert_close(found, module.unflatten(gradient[1]), atol=1e-6, rtol=1e-5)
 
 
 def test_targeted_regularisation_is_the_error_left_by_each_arms_best_fluctuation():
@@ -190,7 +173,7 @@ def test_targeted_regularisation_is_the_error_left_by_each_arms_best_fluctuation
     clever = (t[:, None] == np.arange(3)) * 1.03 / (pi.T + 0.01)
     left = np.linalg.lstsq(clever, y - g[t, np.arange(60)], rcond=None)[1][0] / 60
     g, pi, t, y = (torch.tensor(part)[None] for part in (g, pi, t, y))
-    assert float(targeted_regulariser(g, pi, Batch(y, t, y))) == pytest.approx(left)
+    assert float(targeted_regulariser(g, pi, Targets(t, y))) == pytest.approx(left)
 
 
 @pytest.mark.parametrize("regulariser", ["none", "targeted", "rcl"])
@@ -200,7 +183,7 @@ def test_losses_survive_missing_arms_single_rows_and_saturation(regulariser, bin
     t = torch.tensor([treatment])
     outcome = torch.zeros(1, 3, t.shape[1], requires_grad=True)
     logits = torch.tensor([1e3, -1e3, 0])[None, :, None].repeat(1, 1, t.shape[1]).requires_grad_()
-    batch = Batch(t, t, torch.ones(t.shape))
+    batch = Targets(t, torch.ones(t.shape))
     loss = data_loss(outcome, logits, batch, binary, Recipe(regulariser=regulariser))
     loss.backward()
     assert loss.isfinite() and logits.grad.isfinite().all()
@@ -219,32 +202,6 @@ def test_a_module_learns_from_the_rows_that_weigh():
 
     assert effect(counts.double()) == pytest.approx(1000, abs=200)
     assert abs(effect()) < 300
-
-
-@pytest.mark.parametrize("kind", [MLP, TARNet, Dragonnet])
-@pytest.mark.parametrize("binary", [False, True])
-def test_a_module_and_the_stack_have_the_same_predictions_and_gradients(kind, binary):
-    module, rng = kind(4, 3, binary), np.random.default_rng(0)
-    network, flat = (
-        module.network,
-        torch.tensor(rng.normal(0, 0.2, (1, module.network.size))).float(),
-    )
-    module.load_state_dict(named_weights(network, flat[0]), strict=False)
-    x, t, y = (
-        torch.tensor(rng.uniform(-3, 3, (64, 4))).float(),
-        *(torch.arange(64) % n for n in (3, 2)),
-    )
-    batch = Batch(x[None], t[None], y[None].float())
-    loss, noise = module._loss(*module(x), (x, t, y))
-    gradient, (g, logits) = gradients.by_hand(
-        network, network.unpack(flat), batch, binary, 50, 9, noise.view(1, 1, 1)
-    )
-    torch.testing.assert_close(
-        module(x), ((g.sigmoid() if binary else g)[0].T, logits[0].T.softmax(1))
-    )
-    (loss + module.penalty(50, 9, noise)).backward()
-    found = {name: parameter.grad for name, parameter in module.named_parameters()}
-    torch.testing.assert_close(found, named_weights(network, gradient[0]))
 
 
 def test_parts_can_be_frozen_and_swapped():
@@ -278,11 +235,12 @@ def test_training_resumes_from_a_checkpoint_of_flat_weights(tmp_path):
     module, data = Dragonnet(2, 3, seed=0), rows(200)
     train(module, data, epochs=1).save_checkpoint(tmp_path / "new.ckpt")
     saved = torch.load(tmp_path / "new.ckpt")
-    places = named_weights(module.network, torch.arange(module.network.size))
+    size = sum(parameter.numel() for parameter in module.parameters())
+    places = module.unflatten(torch.arange(size))
     names = [name for name, _ in module.named_parameters()]
 
     def flat(tensors):
-        whole = torch.zeros(1, module.network.size)
+        whole = torch.zeros(1, size + 7)
         for name, tensor in zip(names, tensors, strict=True):
             whole[0, places[name]] = tensor
         return whole
@@ -323,8 +281,8 @@ def test_scaling_sees_all_of_a_sorted_loader_and_a_covariate_of_one_row(wrap):
 
 
 def test_a_studys_scaling_sees_a_covariate_that_varies_only_between_the_sampled_rows():
-    x, scaler = (np.arange(40_000) % 2.0)[:, None], Scaler(1, 1)
-    scaler.fit(x, x[:, 0], [np.arange(40_000)], False)
+    x, scaler = (np.arange(40_000) % 2.0)[:, None], Scaler(1)
+    scaler.fit(x, x[:, 0], np.arange(40_000), False)
     assert (scaler.centre.item(), scaler.gain.item()) == (0.5, 2)
 
 

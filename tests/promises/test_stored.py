@@ -20,7 +20,7 @@ import pytest
 import torch
 
 from rcl_torch import Dragonnet, load_study
-from rcl_torch.models.training.custom import ModuleLearner
+from rcl_torch.models.training.learner import ModuleLearner
 from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tables.sample import Sample
 

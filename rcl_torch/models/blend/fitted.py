@@ -13,7 +13,7 @@ from rcl_torch.models.kernel.index import Index
 from rcl_torch.models.kernel.inputs import Inputs
 from rcl_torch.models.kernel.process import FittedProcess
 from rcl_torch.models.learner import Fitted
-from rcl_torch.models.networks.fitted import FittedNetworks
+from rcl_torch.models.training.learner import FittedNetworks
 from rcl_torch.tensors import as_tensor, on_host
 
 PARTS = {

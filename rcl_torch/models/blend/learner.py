@@ -22,7 +22,7 @@ from rcl_torch.models.kernel.process import LONG, fit_process
 from rcl_torch.models.kernel.regression import Rows
 from rcl_torch.models.learner import Learner, Progress, Runtime, part
 from rcl_torch.models.networks.recipe import IN_BLEND
-from rcl_torch.models.training.stack import NetworkLearner
+from rcl_torch.models.training.learner import NetworkLearner
 from rcl_torch.tables.copies import copies
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor, cpu_threads, on_host

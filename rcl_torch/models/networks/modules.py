@@ -12,12 +12,6 @@ from torch import Tensor, nn
 
 from rcl_torch.errors import InputError, whole
 from rcl_torch.estimators.metrics import RCLMetric
-from rcl_torch.models.networks.layers import (
-    build_layers,
-    named_weights,
-    split_optimiser,
-    stacked_weights,
-)
 from rcl_torch.models.networks.loaders import (
     arguments_of,
     check_width,
@@ -26,19 +20,18 @@ from rcl_torch.models.networks.loaders import (
     sample_rows,
 )
 from rcl_torch.models.networks.losses import (
-    Batch,
+    Targets,
     check_converging,
     data_loss,
     noise_level,
-    tying_rate,
-    weight_penalty,
+    raw_outputs,
 )
 from rcl_torch.models.networks.network import Network
 from rcl_torch.models.networks.recipe import PRESETS
 from rcl_torch.models.networks.scaling import SCALING_ROWS, Scaler
 
 
-class CausalNetwork(pl.LightningModule):
+class CausalNetwork(Network, pl.LightningModule):
     """Learns the outcome under each arm, g, and the propensity, π, together.
 
     It is an ordinary module. `trunk` feeds `heads`, one for each arm, and `propensity`; `jumps`
@@ -61,10 +54,6 @@ class CausalNetwork(pl.LightningModule):
 
     preset: ClassVar[str]
     scaled: Tensor
-    trunk: nn.Module
-    heads: nn.ModuleList
-    propensity: nn.Module
-    jumps: nn.Module | None
 
     def __init__(
         self,
@@ -76,74 +65,25 @@ class CausalNetwork(pl.LightningModule):
         features: int | None = None,
         **options: Any,
     ) -> None:
-        super().__init__()
         encoder = options.pop("trunk") if isinstance(options.get("trunk"), nn.Module) else None
         if (encoder is None) != (features is None):
             raise InputError(
                 "An encoder needs both trunk=encoder and features=, the width of its output. A "
                 "checkpoint holds no code: give load_from_checkpoint the trunk again."
             )
-        self.features = 0 if features is None else whole("features", features, 1)
-        self.n_covariates = whole("n_covariates", n_covariates, 0 if self.features else 1)
-        self.n_arms, self.binary = whole("n_arms", n_arms, 2), bool(binary)
-        self.options, self.recipe = options, PRESETS[self.preset].but(**options)
+        width = 0 if features is None else whole("features", features, 1)
+        p, n = whole("n_covariates", n_covariates, 0 if width else 1), whole("n_arms", n_arms, 2)
+        recipe = PRESETS[self.preset].but(**options)
+        super().__init__(p, n, bool(binary), recipe, seed, encoder, width)
         # Every setting, as a plain value: a checkpoint then loads whatever the defaults become.
-        shape = {"n_covariates": self.n_covariates, "n_arms": self.n_arms, "binary": self.binary}
-        self.save_hyperparameters(shape | {"features": self.features or None} | vars(self.recipe))
+        shape = {"n_covariates": p, "n_arms": n, "binary": self.binary, "features": width or None}
+        self.save_hyperparameters(shape | vars(recipe))
         self._hparams_initial = dict(self.hparams)
-
-        recipe = self.recipe
-        if self.features:  # the encoder stands in for a layer as wide as what the heads read
-            recipe = recipe.but(trunk=[self.features + self.n_covariates], propensity_input="trunk")
-        self.network = Network(self.n_covariates, self.n_arms, recipe)
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        start = named_weights(self.network, self.network.initial(np.random.default_rng(seed)))
-        for name, layers in build_layers(self.network, encoder).items():
-            setattr(self, name, layers)
-        self.load_state_dict(self._but_encoder(start), strict=False)
-        self.scaler = Scaler(1, self.n_covariates, torch.float32)
+        self.scaler = Scaler(p, torch.float32)
         self.register_buffer("scaled", torch.tensor(False))
+        self.options, self.rows = options, SCALING_ROWS
+        self.in_study = False  # a study scales the data itself
         self.effects: dict[str, RCLMetric] = {}
-        self.rows = SCALING_ROWS
-
-    def forward(
-        self, x: Any = None, *more: Any, covariates: Tensor | None = None, **keywords: Any
-    ) -> tuple[Tensor, Tensor]:
-        """Outcome predictions, in the outcome's units, and propensities."""
-        args = [] if x is None else [x, *more]
-        z: Tensor | None
-        if covariates is None and self.n_covariates:
-            if len(args) != 1 or keywords:
-                raise InputError(
-                    f"This network reads {self.n_covariates} covariates. Give them alone, or as "
-                    "covariates= beside an encoder's inputs."
-                )
-            args = [z := self._scale(x)]
-        else:
-            z = None if covariates is None else self._scale(covariates)
-        shared = for_propensity = self.trunk(*args, **keywords)
-        if self.features:
-            shared = for_propensity = self._joined(shared, z)
-            if self.recipe.propensity_input == "covariates":  # π must not shape the encoder
-                for_propensity = shared.detach()
-        elif not self.network.propensity_on_trunk:
-            for_propensity = z
-        outcome = torch.cat([head(shared) for head in self.heads], 1)
-        if self.jumps is not None:
-            outcome = outcome + self.jumps(z)
-        g, pi = self.scaler.predictions(
-            outcome.T, self.propensity(for_propensity).T, 0, self.binary
-        )
-        dtype = torch.promote_types(outcome.dtype, torch.float32)
-        return g.to(dtype), pi.to(dtype)
-
-    def penalty(self, rows: int, step: int, noise: Tensor | float = 1.0) -> Tensor | float:
-        """What training adds to the loss, after `step` updates on `rows` rows."""
-        named = self._but_encoder(dict(self.named_parameters()))
-        total = weight_penalty(
-            self.network, stacked_weights(self.network, named), rows, step, noise
-        )
-        return total[0] if isinstance(total, Tensor) else total
 
     def fit_scaling(self, x: Tensor | None, outcome: Tensor) -> None:
         """Learn the scaling from these training rows. A `Trainer` does so unless you have.
@@ -152,12 +92,12 @@ class CausalNetwork(pl.LightningModule):
         """
         x = outcome.new_zeros(len(outcome), 0) if x is None else x
         covariates, y = (part.detach().cpu().double().numpy() for part in (x, outcome))
-        self.scaler.fit(covariates, y, [np.arange(len(x))], self.binary)
+        self.scaler.fit(covariates, y, np.arange(len(x)), self.binary)
         self.scaled.fill_(True)
 
     def on_train_start(self) -> None:
         loader, self.unchecked = self.trainer.train_dataloader, True
-        if not self.scaled:
+        if not self.scaled and not self.in_study:
             values, self.rows = sample_rows(loader, self._numbers)
             self.fit_scaling(torch.from_numpy(values[:, 1:]), torch.from_numpy(values[:, 0]))
             shared = self.trainer.strategy.broadcast(self.scaler.state_dict())
@@ -170,28 +110,13 @@ class CausalNetwork(pl.LightningModule):
             self._numbers(batch)
             self.unchecked = False
         loss, noise = self._loss(*self._call(batch), batch)
-        self.log(
-            "train_loss",
-            loss,
-            on_step=False,
-            on_epoch=True,
-            batch_size=len(batch[1]),
-            sync_dist=True,
-        )
+        size = len(batch[1])
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=size, sync_dist=True)
         return loss + self.penalty(self.rows, self.global_step, noise)
 
-    @torch.no_grad()
     def on_train_batch_end(self, *_: object) -> None:
-        """Tie the heads, but for their levels, unless one has been frozen or reshaped."""
-        heads = [list(head.parameters()) for head in self.heads]
-        shapes = {tuple(part.shape for part in head if part.requires_grad) for head in heads}
-        if not self.recipe.tying or shapes != {tuple(part.shape for part in heads[0])}:
-            return
         rate = float(self.trainer.optimizers[0].param_groups[0]["lr"])
-        for alike in list(zip(*heads, strict=False))[:-1]:
-            mean = torch.stack(alike).mean(0)
-            for part in alike:
-                part.lerp_(mean, tying_rate(self.recipe, self.rows, rate))
+        self.tie(self.rows, self.global_step, rate)
 
     def on_train_epoch_end(self) -> None:
         loss = self.trainer.callback_metrics.get("train_loss", torch.zeros(()))
@@ -249,31 +174,28 @@ class CausalNetwork(pl.LightningModule):
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if "weights" in checkpoint["state_dict"]:
-            for state in checkpoint.get("optimizer_states", ()):
-                split_optimiser(self.network, state, [name for name, _ in self.named_parameters()])
+        """The first release had one flat parameter, so its optimiser's state is split too."""
+        names = [name for name, _ in self.named_parameters()]
+        is_flat = "weights" in checkpoint["state_dict"]
+        for state in checkpoint.get("optimizer_states", ()) if is_flat else ():
+            flat = state["state"].pop(0, {})
+            moments = {key: self.unflatten(v[0]) for key, v in flat.items() if v.ndim}
+            for index, name in enumerate(names) if flat else ():
+                own = flat | {key: named[name] for key, named in moments.items()}
+                state["state"][index] = {key: value.clone() for key, value in own.items()}
+            state["param_groups"][0]["params"] = list(range(len(names)))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if (flat := state.pop(f"{prefix}weights", None)) is not None:  # format 1
-            state |= {prefix + k: v for k, v in named_weights(self.network, flat[0]).items()}
+        if (flat := state.pop(f"{prefix}weights", None)) is not None:
+            state |= {prefix + name: v for name, v in self.unflatten(flat[0]).items()}
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _but_encoder(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
-        return {k: v for k, v in named.items() if not (self.features and k.startswith("trunk."))}
-
-    def _scale(self, x: Tensor) -> Tensor:
+    def _covariates(self, x: Tensor) -> Tensor:
         check_width(x, self.n_covariates)
-        return self.scaler.covariates(x, slice(None))[0].to(self.scaler.centre.dtype)
+        return (x if self.in_study else self.scaler.covariates(x)).to(self.scaler.centre.dtype)
 
-    def _joined(self, encoded: Any, z: Tensor | None) -> Tensor:
-        if not isinstance(encoded, Tensor) or encoded.shape[1:].numel() != self.features:
-            found = tuple(encoded.shape) if isinstance(encoded, Tensor) else type(encoded).__name__
-            raise InputError(
-                f"The trunk must give a tensor of shape (rows, {self.features}), and gave {found}. "
-                "Change features=, or wrap the encoder in a module that pools its output."
-            )
-        encoded = encoded.reshape(len(encoded), -1).to(self.scaler.centre.dtype)
-        return encoded if z is None else torch.cat([encoded, z], 1)
+    def _outcome(self, g: Tensor) -> Tensor:
+        return self.scaler.unscaled(g).to(g.dtype)
 
     def _call(self, batch: Sequence[Any]) -> tuple[Tensor, Tensor]:
         args, keywords = arguments_of(checked(batch)[0])
@@ -282,14 +204,13 @@ class CausalNetwork(pl.LightningModule):
     def _loss(self, g: Tensor, propensity: Tensor, batch: Sequence[Any]) -> tuple[Tensor, Tensor]:
         """The loss and the noise level of what `forward` gave, so that a subclass's own trains."""
         _, treatment, outcome, *rest = batch
-        weight = (rest[0] / rest[0].mean().clamp(min=1e-30)).float()[None] if rest else None
+        weight = (rest[0] / rest[0].mean().clamp(min=1e-30)).float() if rest else None
         y = self.scaler.outcome(outcome.to(self.scaler.outcome_scale.dtype))
-        scaled = g.logit(1e-7) if self.binary else self.scaler.outcome(g.flatten()).view_as(g)
-        logits = propensity.clamp(min=1e-30).log()
-        rows = Batch(y, treatment.long()[None], y, weight)  # no loss reads x
-        error = rows.mean((rows.own(scaled.detach().T[None]) - y).square())
-        loss = data_loss(scaled.T[None], logits.T[None], rows, self.binary, self.recipe)
-        return loss[0], noise_level(error, self.binary)
+        targets = Targets(treatment.long(), y, weight)
+        scaled, logits = raw_outputs(self.scaler.outcome(g), propensity, self.binary)
+        error = targets.mean((targets.own(scaled.detach()) - y).square())
+        loss = data_loss(scaled, logits, targets, self.binary, self.recipe)
+        return loss, noise_level(error, self.binary)
 
     def _numbers(self, batch: Sequence[Any]) -> np.ndarray:
         return checked_numbers(batch, self.n_covariates, self.n_arms, self.binary)

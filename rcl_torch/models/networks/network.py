@@ -1,167 +1,184 @@
-"""A stack of networks whose weights are the rows of one matrix.
+"""The architecture of the built-in networks, as ordinary layers on scaled data.
 
-Small networks are bound by overhead, so M members run as one: every layer is a batched matrix
-product, and optimising, averaging, keeping or dropping members is one operation on (M, P).
+    h = trunk(z)        g_a = heads[a](h) + jumps(z)        π = softmax(propensity(h or z))
+
+A trunk with a head for each arm is TARNet (Shalit, Johansson and Sontag 2017). Reading π from the
+trunk too makes it Dragonnet (Shi, Blei and Veitch 2019).
 """
 
-from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass
-from math import prod
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, nn
 
-from rcl_torch.models.networks import step_functions
+from rcl_torch.errors import InputError
+from rcl_torch.models.networks.losses import tying_rate, weight_penalty
 from rcl_torch.models.networks.recipe import Recipe
+from rcl_torch.models.networks.step_functions import StepFunctions
 
-Weights = dict[str, list[tuple[Tensor, Tensor]]]
-"""Part of the network → its layers' matrices (M, out, in) and biases (M, out, 1)."""
+_ACTIVATIONS = {"elu": nn.ELU, "relu": nn.ReLU, "silu": nn.SiLU, "hardswish": nn.Hardswish}
 
 
-class Tape:
-    """What a forward pass leaves behind for `gradients`.
+class Network(nn.Module):
+    """Maps scaled covariates (B, p), or an encoder's inputs, to scaled g and to π, each (B, n).
 
-    Attributes:
-        layers: For each part's layers: the matrix, its input, and that input before activation.
-        top: The trunk's output before activation.
-        places: The rows' places on the step functions.
+    Args:
+        binary: Whether g is a probability.
+        seed: Fixes the starting weights. None draws from torch's global generator.
+        encoder: Takes the trunk's place. The heads read its `features` beside the covariates.
     """
 
-    top: Tensor
-    places: Tensor
-
-    def __init__(self) -> None:
-        self.layers: dict[str, list[tuple[Tensor, Tensor, Tensor | None]]] = defaultdict(list)
-
-
-@dataclass(frozen=True)
-class _Layer:
-    """`copies` maps side by side, one for each arm where the layer belongs to the heads."""
-
-    inputs: int
-    outputs: int
-    copies: int = 1
-
-    @property
-    def shapes(self) -> list[tuple[int, int]]:
-        return [(self.copies * self.outputs, self.inputs), (self.copies * self.outputs, 1)]
-
-
-def _chain(inputs: int, widths: tuple[int, ...], copies: int = 1) -> list[_Layer]:
-    return [_Layer(a, b, copies) for a, b in zip((inputs, *widths), widths, strict=False)]
-
-
-class Network:
-    """The architecture alone: a trunk, a head for each arm, and a propensity head."""
-
-    def __init__(self, n_covariates: int, n_arms: int, recipe: Recipe) -> None:
-        self.n_arms, self.recipe = n_arms, recipe
-        shared = (n_covariates, *recipe.trunk)[-1]
-        self.propensity_on_trunk = recipe.propensity_input == "trunk" and bool(recipe.trunk)
-        jumps = n_covariates * (recipe.thresholds or 0)
-        self.layers = {
-            "trunk": _chain(n_covariates, recipe.trunk),
-            "heads": _chain(shared, (*recipe.head, 1), n_arms),
-            "propensity": _chain(
-                shared if self.propensity_on_trunk else n_covariates,
-                (*recipe.propensity_layers, n_arms),
-            ),
-            "jumps": [_Layer(jumps, 1)] if jumps else [],
-        }
-        self.shapes = [s for part in self.layers.values() for layer in part for s in layer.shapes]
-        self.sizes = [prod(shape) for shape in self.shapes]
-        # Whole SIMD vectors, so that a member's rounding does not depend on its place in the stack.
-        self.sizes.append(-sum(self.sizes) % 64)
-        self.size = sum(self.sizes)
-
-    def initial(self, rng: np.random.Generator) -> Tensor:
-        """One member's starting weights, (P,): Glorot-uniform matrices and zero biases."""
-        flat = torch.zeros(1, self.size, dtype=torch.float32, device="cpu")
-        weights = self.unpack(flat)
-        on_covariates = self.first_layers(weights)
-        for name in ("trunk", "heads", "propensity"):
-            for layer, (matrix, _) in zip(self.layers[name], weights[name], strict=True):
-                first = any(matrix is other for other in on_covariates)
-                gain = self.recipe.input_gain if first else self.recipe.gain
-                bound = (6 / (layer.inputs + layer.outputs)) ** 0.5 * gain
-                matrix.copy_(torch.from_numpy(rng.uniform(-bound, bound, matrix.shape)))
-        if self.recipe.tying:  # units can be tied only if they start out alike
-            for matrix, _ in weights["heads"]:
-                by_arm = matrix.view(self.n_arms, -1)
-                by_arm[1:] = by_arm[0]
-        return flat[0]
-
-    def tied(self, weights: Weights) -> list[Tensor]:
-        """Views (M, n, ·) of the heads' weights, but for the last bias: the arm's level."""
-        parts = [part for layer in weights["heads"] for part in layer][:-1]
-        return [part.view(len(part), self.n_arms, -1) for part in parts if self.recipe.tying]
-
-    def unpack(self, flat: Tensor) -> Weights:
-        """Views of the layers in (M, P)."""
-        pieces = zip(flat.split(self.sizes, -1), self.shapes, strict=False)
-        views = (piece.view(len(flat), *shape) for piece, shape in pieces)
-        return {
-            name: [(next(views), next(views)) for _ in part] for name, part in self.layers.items()
-        }
-
-    def leaves(self, flat: Tensor) -> Weights:
-        """Like `unpack`, but autograd stops at the views: they can serve many in-place updates."""
-        return {
-            name: [(a.detach().requires_grad_(), b.detach().requires_grad_()) for a, b in part]
-            for name, part in self.unpack(flat).items()
-        }
-
-    def pack(self, pieces: Iterable[Tensor], members: int) -> Tensor:
-        """One tensor for each matrix and bias, in the order of `unpack`, as (M, P)."""
-        flat = [piece.reshape(members, -1) for piece in pieces]
-        return torch.cat([*flat, flat[0].new_zeros(members, self.sizes[-1])], 1)
-
-    def first_layers(self, weights: Weights) -> list[Tensor]:
-        """The matrices that read the covariates: g's, and then π's if it has its own."""
-        own = [] if self.propensity_on_trunk else [weights["propensity"][0][0]]
-        return [(weights["trunk"] or weights["heads"])[0][0], *own]
-
-    def __call__(
+    def __init__(
         self,
-        weights: Weights,
-        x: Tensor,
-        tape: Tape | None = None,
-        places: Tensor | None = None,
+        n_covariates: int,
+        n_arms: int,
+        binary: bool,
+        recipe: Recipe,
+        seed: int | None = None,
+        encoder: nn.Module | None = None,
+        features: int = 0,
+    ) -> None:
+        super().__init__()
+        self.n_covariates, self.n_arms, self.binary = n_covariates, n_arms, binary
+        self.recipe, self.features, self.tied_at = recipe, features, 0
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+        rng = np.random.default_rng(seed)
+
+        def layers(widths: Sequence[int], on_covariates: bool) -> nn.Sequential:
+            chain = nn.Sequential()
+            for inputs, outputs in pairwise(widths):
+                gain = recipe.input_gain if on_covariates and not chain else recipe.gain
+                chain.extend(
+                    [_glorot(inputs, outputs, gain, rng), _ACTIVATIONS[recipe.activation]()]
+                )
+            return chain
+
+        self.has_trunk = bool(features or recipe.trunk)
+        self.on_trunk = bool(features) or (self.has_trunk and recipe.propensity_input == "trunk")
+        shared = features + n_covariates if features else (n_covariates, *recipe.trunk)[-1]
+        self.trunk = layers((n_covariates, *recipe.trunk), True) if encoder is None else encoder
+        self.heads = nn.ModuleList(
+            layers((shared, *recipe.head, 1), not self.has_trunk)[:-1] for _ in range(n_arms)
+        )
+        for head in self.heads[1:] if recipe.tying else ():  # tied units must start out alike
+            head.load_state_dict(self.heads[0].state_dict())
+        widths = shared if self.on_trunk else n_covariates, *recipe.propensity_layers, n_arms
+        self.propensity: nn.Module = layers(widths, not self.on_trunk)[:-1]
+        jumps = n_covariates * (recipe.thresholds or 0)
+        self.jumps: nn.Module | None = StepFunctions(jumps) if jumps else None
+
+    def forward(
+        self, x: Any = None, *more: Any, covariates: Tensor | None = None, **keywords: Any
     ) -> tuple[Tensor, Tensor]:
-        """Scaled covariates (M, B, p) → scaled outcomes or their logits, and logits of π.
+        """The outcome under each arm, and each arm's probability."""
+        args = [] if x is None else [x, *more]
+        z = None if covariates is None else self._covariates(covariates)
+        if z is None and (self.n_covariates or not self.features):
+            if len(args) != 1 or keywords:
+                raise InputError(
+                    f"This network reads {self.n_covariates} covariates. Give them alone, or as "
+                    "covariates= beside an encoder's inputs."
+                )
+            args = [z := self._covariates(x)]
+        shared = self.trunk(*args, **keywords)
+        read = shared if self.on_trunk else z
+        if self.features:
+            shared = read = self._joined(shared, z)
+            if self.recipe.propensity_input == "covariates":  # π must not shape the encoder
+                read = shared.detach()
+        g = torch.cat([head(shared) for head in self.heads], 1)
+        g = g if self.jumps is None else g + self.jumps(z)
+        g = g.to(torch.promote_types(g.dtype, torch.float32))
+        pi = self.propensity(read).to(g.dtype).softmax(1)
+        return g.sigmoid() if self.binary else self._outcome(g), pi
 
-        Both are (M, n, B). With rows last, the heads split off the trunk without a copy.
+    def penalty(self, rows: int, step: int, noise: Tensor | float = 1.0) -> Tensor | float:
+        """What training adds to the loss, after `step` updates on `rows` rows.
+
+        An encoder, and a part that has been swapped for another kind of module, add nothing.
         """
-        activation = getattr(functional, self.recipe.activation)
-        members, rows = x.shape[:2]
 
-        def run(part: str, hidden: Tensor, copies: int = 1) -> Tensor:
-            count, before = members * copies, None
-            for depth, (matrix, bias) in enumerate(weights[part]):
-                if depth and copies > 1:
-                    matrix = matrix.reshape(count, -1, matrix.shape[-1])
-                    hidden, bias = hidden.view(count, -1, rows), bias.reshape(count, -1, 1)
-                if depth:
-                    before, hidden = hidden, activation(hidden)
-                if tape is not None:
-                    tape.layers[part].append((matrix, hidden, before))
-                hidden = torch.baddbmm(bias, matrix, hidden)
-            return hidden
+        def first(*parts: nn.Module) -> Tensor | None:
+            layers = [part[0] if isinstance(part, nn.Sequential) else None for part in parts]
+            linear = [layer.weight for layer in layers if isinstance(layer, nn.Linear)]
+            return torch.cat(linear) if linear and not self.features else None
 
-        shared = covariates = x.mT
-        if weights["trunk"]:
-            top = run("trunk", covariates)
-            shared = activation(top)
-            if tape is not None:
-                tape.top = top
-        outcome = run("heads", shared, self.n_arms).view(members, self.n_arms, rows)
-        for jumps, intercept in weights["jumps"]:
-            if places is None:
-                places = step_functions.places(x.detach(), jumps.shape[-1])
-            outcome = outcome + (step_functions.heights(jumps, places) + intercept)
-            if tape is not None:
-                tape.places = places
-        return outcome, run("propensity", shared if self.propensity_on_trunk else covariates)
+        of_g = first(self.trunk) if self.has_trunk else first(*self.heads)
+        of_pi = None if self.on_trunk else first(self.propensity)
+        jumps = [self.jumps.weight] if isinstance(self.jumps, StepFunctions) else []
+        heads = [layer.weight for layer in self.heads.modules() if isinstance(layer, nn.Linear)]
+        return weight_penalty(self.recipe, (of_g, of_pi), jumps, heads, rows, step, noise)
+
+    @torch.no_grad()
+    def tie(self, rows: int, step: int, learning_rate: float) -> None:
+        """After update number `step`, pull the heads towards their mean, but for their levels.
+
+        Heads of which one has been frozen or reshaped are left alone.
+        """
+        pull = tying_rate(self.recipe, rows, step, learning_rate) * (step != self.tied_at)
+        heads, self.tied_at = [list(head.parameters()) for head in self.heads], step
+        shapes = {tuple(part.shape for part in head if part.requires_grad) for head in heads}
+        if pull and shapes == {tuple(part.shape for part in heads[0])}:
+            for alike in list(zip(*heads, strict=False))[:-1]:
+                mean = torch.stack(alike).mean(0)
+                for part in alike:
+                    part.lerp_(mean, pull)
+
+    def layout(self) -> dict[str, list[list[str]]]:
+        """For each part and depth, the names of its layers: one for each arm in the heads."""
+
+        def chain(prefixes: list[str], depths: int) -> list[list[str]]:
+            return [[f"{prefix}.{2 * depth}" for prefix in prefixes] for depth in range(depths)]
+
+        recipe = self.recipe
+        return {
+            "trunk": chain(["trunk"], len(recipe.trunk)),
+            "heads": chain([f"heads.{arm}" for arm in range(self.n_arms)], len(recipe.head) + 1),
+            "propensity": chain(["propensity"], len(recipe.propensity_layers) + 1),
+            "jumps": [] if self.jumps is None else [["jumps"]],
+        }
+
+    def in_layout(self) -> dict[str, nn.Parameter]:
+        """The parameters in a flat vector's order: at each depth, matrices and then biases."""
+        layers, own = (
+            [ns for part in self.layout().values() for ns in part],
+            dict(self.named_parameters()),
+        )
+        keys = (f"{name}.{kind}" for ns in layers for kind in ("weight", "bias") for name in ns)
+        return {key: own[key] for key in keys}
+
+    def unflatten(self, flat: Tensor) -> dict[str, Tensor]:
+        """Named weights from a padded vector, as the stack and older checkpoints hold them."""
+        own = self.in_layout()
+        sizes = [parameter.numel() for parameter in own.values()]
+        pieces = flat[: sum(sizes)].split(sizes)
+        return {key: v.view(own[key].shape) for key, v in zip(own, pieces, strict=True)}
+
+    def _covariates(self, x: Tensor) -> Tensor:
+        return x
+
+    def _outcome(self, g: Tensor) -> Tensor:
+        return g
+
+    def _joined(self, encoded: Any, z: Tensor | None) -> Tensor:
+        if not isinstance(encoded, Tensor) or encoded.shape[1:].numel() != self.features:
+            found = tuple(encoded.shape) if isinstance(encoded, Tensor) else type(encoded).__name__
+            raise InputError(
+                f"The trunk must give a tensor of shape (rows, {self.features}), and gave {found}. "
+                "Change features=, or wrap the encoder in a module that pools its output."
+            )
+        encoded = encoded.reshape(len(encoded), -1).to(next(self.heads.parameters()).dtype)
+        return encoded if z is None else torch.cat([encoded, z], 1)
+
+
+def _glorot(inputs: int, outputs: int, gain: float, rng: np.random.Generator) -> nn.Linear:
+    """Weights uniform within ±gain √(6 / (inputs + outputs)) (Glorot and Bengio 2010), bias 0."""
+    with torch.random.fork_rng(devices=[]):  # torch's own starting weights leave no trace
+        layer = nn.Linear(inputs, outputs)
+    bound = gain * (6 / (inputs + outputs)) ** 0.5
+    layer.weight.data.copy_(torch.from_numpy(rng.uniform(-bound, bound, (outputs, inputs))))
+    layer.bias.data.zero_()
+    return layer

@@ -6,7 +6,7 @@ from math import inf, isfinite, log2
 from numbers import Real
 from typing import Any
 
-from rcl_torch.errors import InputError, unknown
+from rcl_torch.errors import InputError, flag, unknown
 from rcl_torch.estimators.spec import is_count
 from rcl_torch.tables.sample import Split
 
@@ -21,7 +21,29 @@ _LAYERS = ("trunk", "head", "propensity_layers")
 
 @dataclass(frozen=True)
 class Recipe:
-    """The defaults are those of `dragonnet`, and serve all data. docs/models.md explains each."""
+    """The settings of a network. The defaults, `dragonnet`'s, were chosen on the tuning suite.
+
+    Attributes:
+        trunk, head, propensity_layers: Hidden widths. Wider ones gain nothing on tables.
+        propensity_input: What π reads, the "trunk" or the "covariates".
+        activation: The default is as smooth as SiLU, and needs no exponential.
+        thresholds: Steps in each covariate's step function.
+        gain, input_gain: The scale of the starting weights, and of those on the covariates, which
+            start small so that an idle covariate has little to unlearn.
+        outcome_weight, propensity_weight: Of the two losses. At more, π overfits before g is done.
+        regulariser, regulariser_weight: A causal term in the loss; see `data_loss`.
+        input_penalty, head_penalty: Pruning, and a ridge on the heads; see `weight_penalty`.
+        tying: How strongly the arms' heads are pulled together; see `tying_rate`.
+        learning_rate, rate_decay, weight_decay: AdamW's. The rate falls as 1 / (1 + decay · step).
+        batch_size: None is about 2√rows, from 128 to 2,048.
+        averaging: The memory of the running average of the weights, which is what is validated
+            and kept. It removes the noise of a high rate without waiting for a schedule.
+        check_every: Steps between validations. None is an epoch.
+        patience, plateau: Checks without progress before stopping, and before halving the rate.
+        tolerance: The relative gain that counts as progress. None is one validation row's worth.
+        keep: The "best" weights on the validation rows, or the "last".
+        linear_start: Whether the network learns what a linear fit leaves; see `linear_start`.
+    """
 
     trunk: tuple[int, ...] = (32, 32)
     head: tuple[int, ...] = (16,)
@@ -78,9 +100,7 @@ def _checked(name: str, value: Any, kind: object) -> Any:
             raise InputError(f"{name} must list layer widths, such as [64,64]; got {value!r}.")
         return tuple(map(int, value))
     if kind is bool:
-        if value not in (True, False):
-            raise InputError(f"{name} must be true or false; got {value!r}.")
-        return bool(value)
+        return flag(name, value)
     if kind in (int, int | None):
         if not (is_count(value) or (value is None and kind is not int)):
             raise InputError(f"{name} must be a positive whole number; got {value!r}.")
@@ -98,7 +118,7 @@ def _checked(name: str, value: Any, kind: object) -> Any:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The recipe's open choices, settled for a number of training rows."""
+    """The recipe's open choices, settled for a study's splits. A step is one update."""
 
     rows: int
     batch_size: int
@@ -107,12 +127,13 @@ class Schedule:
     tolerance: float
 
     @classmethod
-    def of(cls, recipe: Recipe, splits: Sequence[Split]) -> "Schedule":
+    def of(cls, recipe: Recipe, splits: Sequence[Split], accumulated: int = 1) -> "Schedule":
+        """`accumulated` batches make one step."""
         rows = max(len(split.train) for split in splits)
-        batch_size = recipe.batch_size or min(max(2 ** round(log2(2 * rows**0.5)), 128), 2048)
-        epoch = -(-rows // batch_size)
+        usual = min(max(2 ** round(log2(2 * rows**0.5)), 128), 2048)
+        batch_size = min(recipe.batch_size, rows) if recipe.batch_size else usual
+        epoch = -(-rows // (batch_size * accumulated))
         limit = min(recipe.max_steps or inf, (recipe.max_epochs or inf) * epoch)
-        # A smaller gain than one validation row's worth of loss is not worth waiting for.
         one_row = min(max(1 / max(len(split.validation) for split in splits), 0.001), 0.01)
         tolerance = one_row if recipe.tolerance is None else recipe.tolerance
         return cls(rows, batch_size, recipe.check_every or epoch, limit, tolerance)
@@ -128,7 +149,6 @@ _PAPER = Recipe(
     gain=0.7,
     input_gain=0.53,
     propensity_weight=1.0,
-    regulariser="none",
     input_penalty=0.0,
     head_penalty=0.01,
     tying=0.0,
@@ -170,3 +190,11 @@ PRESETS = {
 
 IN_BLEND = _OURS.but(input_penalty=2.6, patience=4, max_epochs=15)
 """The network of `auto` prunes more and stops sooner, as the other parts fit the fine detail."""
+
+ON_TABLES = _OURS.but(learning_rate=3e-3, patience=10, plateau=4, averaging=0, linear_start=False)
+"""For the user's own network: a gentler rate, as nothing is known about its architecture."""
+
+ON_INPUTS = ON_TABLES.but(
+    learning_rate=1e-3, batch_size=32, check_every=None, patience=5, plateau=2
+)
+"""For any network on images or text, where a step and a validation are costly."""

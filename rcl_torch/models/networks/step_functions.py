@@ -1,17 +1,30 @@
 """One step function for each covariate, added to every arm's outcome.
 
 Smooth layers learn a threshold slowly and blur it, which leaves confounding behind. Here each of
-p covariates may add a jump at any of K even steps, as a tree would. `jumps` is (M, 1, p·K).
+p covariates may add a jump at any of K even steps, as a tree would. `jumps` is (M, 1, p·K), for M
+networks. Stored weights depend on the two constants, so they never change.
 """
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 _RANGE = 5.0
 """The steps cover this many standard deviations, about the mean."""
 
 _GAIN = 0.2
 """A level is the sum of many jumps, so at full gain it would learn too fast and fit noise."""
+
+
+class StepFunctions(nn.Module):
+    """The sum of the scaled covariates' step functions: (B, p) → (B, 1)."""
+
+    def __init__(self, jumps: int) -> None:
+        super().__init__()
+        self.weight, self.bias = nn.Parameter(torch.zeros(1, jumps)), nn.Parameter(torch.zeros(1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        steps = places(x.detach()[None], self.weight.shape[1])
+        return heights(self.weight[None], steps)[0].T + self.bias
 
 
 def places(x: Tensor, size: int) -> Tensor:

@@ -43,7 +43,9 @@ class NeuralModel:
         runtime: Runtime,
         progress: Progress | None = None,
     ) -> ChosenNetworks:
-        from rcl_torch.models.training.stack import NetworkLearner  # the other halves need no torch
+        from rcl_torch.models.training.learner import (
+            NetworkLearner,
+        )  # the other halves need no torch
 
         for split in splits:
             require_every_arm(sample, split.train)

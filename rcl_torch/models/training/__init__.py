@@ -1,1 +1,6 @@
-"""Fitting networks to all folds."""
+"""Cross-fitting networks with Lightning.
+
+`learner` prepares a `member` for each split. One `fit` validates, stops, keeps and logs them all.
+Its updates come from an engine: `plain` Lightning, for any module, or the `stack`, which gives the
+same result sooner for the built-in networks.
+"""

@@ -19,7 +19,6 @@ from pytorch_lightning.plugins import TorchCheckpointIO
 
 from rcl_torch.errors import InputError
 from rcl_torch.files import atomic
-from rcl_torch.models.training.stopping import Stopping
 
 FINISHED = "finished"
 
@@ -51,6 +50,7 @@ class SafeFiles(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         if Path(path) != self.path:  # a ModelCheckpoint of the user's
             return super().save_checkpoint(checkpoint, path, storage_options)
+        checkpoint.pop("hyper_parameters", None)  # they may hold objects
         with atomic(path, overwrite=True) as scratch:
             torch.save(checkpoint, scratch)
 
@@ -104,15 +104,3 @@ def _named_values(function: Any) -> list[Any]:
     values = [function.__globals__.get(step.argval) for step in loads]
     values += [*(function.__defaults__ or ()), *inspect.getclosurevars(function).nonlocals.values()]
     return [value for value in values if isinstance(value, _PLAIN)]
-
-
-def stopping_state(stopping: Stopping) -> dict[str, Any]:
-    """What `restore_stopping` needs, in values that `read_checkpoint` accepts."""
-    arrays = {k: torch.tensor(v) for k, v in vars(stopping).items() if isinstance(v, np.ndarray)}
-    return {"arrays": arrays, "history": stopping.history}
-
-
-def restore_stopping(stopping: Stopping, state: dict[str, Any]) -> None:
-    """Put a saved record back."""
-    vars(stopping).update({name: values.numpy() for name, values in state["arrays"].items()})
-    stopping.history[:] = state["history"]

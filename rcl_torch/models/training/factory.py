@@ -1,7 +1,6 @@
 """Building the user's own network, and holding it to its side of the contract."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +8,11 @@ import torch
 from lightning_fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
-from rcl_torch.errors import InputError, RCLWarning
-from rcl_torch.models.devices import HOST
+from rcl_torch.errors import InputError
+from rcl_torch.models.networks.losses import raw_outputs
 from rcl_torch.models.networks.modules import CausalNetwork
-from rcl_torch.models.training.loading import Loaded
+from rcl_torch.models.networks.network import Network
+from rcl_torch.models.training.loading import Batch
 from rcl_torch.tables.sample import Sample
 
 
@@ -51,14 +51,6 @@ def build(factory: Callable[..., Any], sample: Sample, beside: bool) -> nn.Modul
     module = factory(*args, **named)
     if not isinstance(module, nn.Module):
         raise InputError(f"model must build an nn.Module; it gave {type(module).__name__}.")
-    if overrides(module, "training_step"):
-        warnings.warn(
-            f"{type(module).__name__}.training_step is not called: a study trains forward() under "
-            "its own loss. To keep yours, cross-fit it yourself and pass outcome_pred and "
-            "propensity.",
-            RCLWarning,
-            stacklevel=2,
-        )
     return module
 
 
@@ -69,7 +61,7 @@ def overrides(module: nn.Module, method: str) -> bool:
 
 
 @torch.no_grad()
-def try_out(module: nn.Module, batch: Loaded, n_arms: int) -> None:
+def try_out(module: nn.Module, batch: Batch, n_arms: int, device: torch.device) -> None:
     """Raise now if `forward` breaks the contract. Lazy layers get their shapes by this too."""
     try:
         inspect.signature(module.forward).bind(*batch.args, **batch.keywords)
@@ -80,30 +72,31 @@ def try_out(module: nn.Module, batch: Loaded, n_arms: int) -> None:
             "as arguments, a dict as keywords, and a table beside them as `covariates`. Items "
             "must hold neither treatment nor outcome."
         ) from None
-    batch = move_data_to_device(batch, HOST)
-    outputs(module.cpu().eval(), batch, n_arms, batch.targets[0].shape[1])
+    assert batch.targets is not None
+    rows = len(batch.targets.outcome)
+    outputs(module.to(device).eval(), move_data_to_device(batch, device), n_arms, rows)
 
 
-def outputs(module: nn.Module, batch: Loaded, n_arms: int, rows: int) -> tuple[Tensor, Tensor]:
-    """g and the logits of π, laid out as a stack of one: (1, n, B) each."""
+def outputs(module: nn.Module, batch: Batch, n_arms: int, rows: int) -> list[Tensor]:
+    """g and the logits of π as the losses take them, (n, B) each; then any features, (B, ·)."""
     given = module(*batch.args, **batch.keywords)
-    pair = isinstance(given, tuple | list) and len(given) == 2
-    shapes = [tuple(getattr(part, "shape", ())) for part in (given if pair else [given])]
-    if shapes != [(rows, n_arms)] * 2:
+    given = given if isinstance(given, tuple | list) else [given]
+    shapes = [tuple(getattr(part, "shape", ())) for part in given]
+    if shapes[:2] != [(rows, n_arms)] * 2 or [s[:1] for s in shapes[2:]] not in ([], [(rows,)]):
         raise InputError(
             f"The model must map a batch to a pair of tensors, each (rows, {n_arms}): the outcome "
-            f"under each arm, and the arms' logits or probabilities. For {rows} rows it gave "
-            f"shapes {shapes}."
+            "under each arm, and the arms' logits or probabilities. A third may hold features, "
+            f"(rows, width). For {rows} rows it gave shapes {shapes}."
         )
-    g, pi = (part.float() for part in given)
+    g, pi, *features = (part.float() for part in given)
     probabilities = (pi >= 0).all() & ((pi.sum(1) - 1).abs() < 0.01).all()
-    return g.T[None], torch.where(probabilities, pi.clamp(min=1e-30).log(), pi).T[None]
+    outcome, logits = raw_outputs(g, pi, is_binary(module))
+    return [outcome, torch.where(probabilities, logits, pi.T), *features]
 
 
-def float_dtype(module: nn.Module) -> torch.dtype:
-    """The dtype in which the module takes a table."""
-    learnt = (p.dtype for p in module.parameters() if p.requires_grad)
-    return next(learnt, torch.float32)
+def is_binary(module: nn.Module) -> bool:
+    """Whether g is sure to be a probability, and so can learn by cross-entropy."""
+    return isinstance(module, Network) and module.binary
 
 
 def learnt_state(module: nn.Module) -> dict[str, Tensor]:

@@ -23,22 +23,6 @@ def loggers_for(runtime: Runtime, prefix: str) -> list[Logger]:
     return [_Prefixed(logger, prefix) if prefix else logger for logger in given]
 
 
-def fold_prefix(member: int) -> str:
-    """What a member's logged names start with."""
-    return f"fold_{member}/"
-
-
-def logged_losses(record: Mapping[str, float], weights: tuple[float, float]) -> dict[str, float]:
-    """A record of the training curves under the names that are logged; `weights` are g's, π's."""
-    outcome, propensity = record["outcome_loss"], record["propensity_loss"]
-    return {
-        "train_loss": record["train_loss"],
-        "val_loss": weights[0] * outcome + weights[1] * propensity,
-        "val_outcome_loss": outcome,
-        "val_propensity_loss": propensity,
-    }
-
-
 def _all_of(given: Any, kind: type, key: str, example: str) -> list[Any]:
     items = list(given) if isinstance(given, list | tuple) else [given] if given else []
     for item in items:

@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from math import ceil, isfinite
 from typing import Any
 
 import pytorch_lightning as pl
@@ -18,7 +19,6 @@ from pytorch_lightning.strategies import ParallelStrategy
 from rcl_torch import __version__
 from rcl_torch.errors import InputError, TrainingError
 from rcl_torch.models.devices import process_count
-from rcl_torch.models.learner import Runtime
 from rcl_torch.models.training.checkpoints import (
     FINISHED,
     Resumable,
@@ -26,46 +26,29 @@ from rcl_torch.models.training.checkpoints import (
     digest_of,
     read_checkpoint,
 )
+from rcl_torch.models.training.fit import Fit
 from rcl_torch.models.training.hooks import callbacks_for, loggers_for
-from rcl_torch.models.training.stopping import Stopping
 
 _LOGGERS = ("pytorch_lightning", "lightning_fabric")
 
 
-class CheckedFit(pl.LightningModule):
-    """A fit whose epoch is a run of updates and one check. It sets `should_stop` when it is done.
-
-    Attributes:
-        prefix: Goes before the names that reach the loggers.
-        most_checks: −1 for no limit.
-    """
-
-    stopping: Stopping
-    prefix = ""
-    most_checks = -1
-
-    def digest(self) -> str:
-        """Tells this fit's checkpoint from that of any other data, settings or seed."""
-        raise NotImplementedError
-
-
-def run_until_stopped(fit: CheckedFit, runtime: Runtime, device: torch.device) -> None:
+def run_until_stopped(fit: Fit, device: torch.device) -> None:
     """Train, or go on from the fit's checkpoint if the runtime keeps them."""
-    callbacks, resume = callbacks_for(runtime), None
+    runtime = fit.runtime
+    callbacks, resume = [fit, *callbacks_for(runtime)], None
     plugins: list[Any] = []
     if runtime.checkpoints is not None:
-        saver = Resumable(
-            runtime.checkpoints, digest_of(__version__, runtime.precision, fit.digest())
-        )
+        settings = __version__, runtime.precision, runtime.updating, vars(fit.recipe)
+        saver = Resumable(runtime.checkpoints, digest_of(settings, fit.identity()))
         callbacks, plugins = [*callbacks, saver], [SafeFiles(saver.path)]
         if saver.path.exists():
             resume = saver.path
             if (saved := read_checkpoint(resume))[FINISHED]:
-                fit.on_load_checkpoint(saved)
-                fit.load_state_dict(saved["state_dict"])
+                fit.load_state_dict(saved["callbacks"][fit.state_key])
                 return
             del saved
     alone = process_count(runtime, device) == 1
+    checks = fit.schedule.max_steps / fit.schedule.check_every
     with _quiet(), torch.cuda.device(device) if alone and device.type == "cuda" else nullcontext():
         trainer = _trainer(
             accelerator=device.type,
@@ -78,15 +61,16 @@ def run_until_stopped(fit: CheckedFit, runtime: Runtime, device: torch.device) -
             callbacks=callbacks,
             enable_checkpointing=any(isinstance(c, Checkpoint) for c in callbacks),
             enable_progress_bar=any(isinstance(c, ProgressBar) for c in callbacks),
-            max_epochs=fit.most_checks,
+            max_epochs=ceil(checks) if isfinite(checks) else -1,
+            **runtime.options,
         )
         try:
-            trainer.fit(fit, ckpt_path=resume)
+            trainer.fit(fit.module, *fit.loaders, ckpt_path=resume)
         except SystemExit as stop:  # Lightning turns Ctrl-C into an exit
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
-    if not fit.stopping.history:
+    if not fit.history:
         raise TrainingError(
             "Training ended before its first validation, so the networks are untrained. Remove "
             "the callback that stopped it, or allow it more time."
@@ -112,7 +96,7 @@ def _trainer(**options: Any) -> pl.Trainer:
         if isinstance(trainer.strategy, ParallelStrategy) and trainer.strategy.cluster_environment:
             environment = trainer.strategy.cluster_environment
             environment.validate_settings(trainer.num_devices, trainer.num_nodes)
-    except (MisconfigurationException, ValueError, RuntimeError) as error:
+    except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
         raise InputError(
             f"The trainer cannot run here: {error} Use trainer=cpu, or change its settings."
         ) from error
