@@ -14,7 +14,7 @@ EXTRAS_docs := docs
 run: .venv/installed-run
 	$(BIN)/python train.py $(ARGS)
 
-test: .venv/installed-test
+test: .venv/installed-test .venv/optuna/installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
@@ -46,6 +46,13 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$(EXTRAS_$*)]"
+	touch $@
+
+# Hydra's sweeper needs Optuna 2, and doubleml a newer one. So it gets a folder that only its test sees.
+.venv/optuna/installed: constraints.txt .venv/installed-test
+	rm -rf .venv/optuna
+	$(BIN)/python -m pip install --quiet --no-deps --target .venv/optuna -c constraints.txt \
+	  hydra-optuna-sweeper optuna==2.10.1 cmaes==0.13.1
 	touch $@
 
 # torchmetrics imports transformers wherever it finds it, which slows every process. So it gets a

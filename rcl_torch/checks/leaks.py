@@ -20,14 +20,27 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from rcl_torch.checks.covariates import NEAR
-from rcl_torch.checks.findings import Finding
+from rcl_torch.checks.findings import Code, Finding, declare
+from rcl_torch.checks.hints import NEAR
 from rcl_torch.inputs.texts import Texts
 from rcl_torch.inputs.words import distinct_terms, term_table, words
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.reading.cells import listing
 from rcl_torch.tables.screen import CLEAR
 from rcl_torch.text import percent
+
+REVEALS_TREATMENT = declare(
+    "text_reveals_treatment",
+    "alarm",
+    meaning="Some words in a text column all but settle which arm a row is in.",
+    remedy="Use text from before the treatment, or take those passages out.",
+)
+REVEALS_OUTCOME = declare(
+    "text_reveals_outcome",
+    "alarm",
+    meaning="Some words appear as soon as the outcome passes a level, or a number copies it.",
+    remedy="Use text from before the treatment, or take those passages out.",
+)
 
 ODDS_RATIO, ODDS_RATIO_BOUND = 60, 10
 """The least odds ratio of a leak, and the least lower bound on it. A word that takes the chance of
@@ -69,9 +82,7 @@ def text_leaks(columns: Sequence[Texts], design: Design, examples: bool = True) 
     clusters = design.sample.clusters
     units = np.arange(len(rows)) if clusters is None else pd.factorize(clusters[rows])[0]
     return [
-        Finding(
-            code, "alarm", message + (f"{WORDS}{listing(terms)}." if examples and terms else "")
-        )
+        code(message + (f"{WORDS}{listing(terms)}." if examples and terms else ""))
         for column in columns
         for code, message, terms in _alarms(column.take(rows), design, rows, units % 2 == 0)
     ]
@@ -84,10 +95,10 @@ def without_words(message: str) -> str:
 
 def _alarms(
     texts: Texts, design: Design, rows: np.ndarray, half: np.ndarray
-) -> Iterator[tuple[str, str, list[str]]]:
+) -> Iterator[tuple[Code, str, list[str]]]:
     sample, (table, terms) = design.sample, term_table(texts)
     arm, start = sample.treatment[rows], f"The text of {texts.name!r} gives away the"
-    remedy = "Use text from before the treatment, or take those passages out."
+    remedy = REVEALS_TREATMENT.remedy
     sides = np.where(arm == np.arange(sample.n_arms)[::-1, None], 1, -1)
     if leak := _strongest(table, terms, sides, half):
         message = (
@@ -96,7 +107,7 @@ def _alarms(
             "they were written afterwards, adjusting for them distorts the effect. "
             f"{remedy} If they came first, those rows have none to be compared with."
         )
-        yield "text_reveals_treatment", message, leak.terms
+        yield REVEALS_TREATMENT, message, leak.terms
 
     y = sample.outcome[rows].copy()
     if sample.observed is not None:
@@ -115,10 +126,10 @@ def _alarms(
             f"{start} outcome: some words occur in {percent(leak.inside)} of the rows whose "
             f"{design.outcome!r} is {where}, and in {percent(leak.outside)} of the {others}. {harm}"
         )
-        yield "text_reveals_outcome", message, leak.terms
+        yield REVEALS_OUTCOME, message, leak.terms
     elif copies := _words_before_copies(texts, y, arm):
         message = f"{start} outcome: a number in it all but copies {design.outcome!r}. {harm}"
-        yield "text_reveals_outcome", message, [f"{word} <number>".strip() for word in copies]
+        yield REVEALS_OUTCOME, message, [f"{word} <number>".strip() for word in copies]
 
 
 def _around_levels(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
