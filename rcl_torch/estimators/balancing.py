@@ -7,103 +7,132 @@ no 1/π in it. The error that remains goes into the covariance, as an allowance 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from rcl_torch.errors import InputError
 from rcl_torch.estimators.counts import cluster_codes
+from rcl_torch.estimators.equations import Equations, fitted, solve
 from rcl_torch.estimators.estimands import Population
 from rcl_torch.estimators.estimate import Estimate, covariance_of
-from rcl_torch.estimators.terms import Columns, Levels, Terms
+from rcl_torch.estimators.kernel import Kernel, learn_kernel, named_views
+from rcl_torch.estimators.rows import Rows, check_labels, check_per_row
+from rcl_torch.estimators.spectrum import Spectrum, learn_spectrum
+from rcl_torch.estimators.terms import Columns, KernelTerms, Levels, Terms
+from rcl_torch.linalg.precision import full_precision
+from rcl_torch.linalg.solve import Ridge
 
-_ITERATIONS = 200
 _MOST_LEVERAGE = 0.9
 _MOST_CELLS = 2**22
 
 
-class _Ridge:
-    """The normal equations of one set of terms, (gram + penalty) λ = r, factorised.
+@dataclass(frozen=True)
+class Balance:
+    """What one call of an estimator balances. Each problem of a batch is solved on its own.
 
-    The penalty is `apart` on the arms' departures from their mean λ, and `together` on that mean.
-    The weights of the arm `fixed` do not change.
+    Attributes:
+        trends: Whether the propensity's trend is among it.
+        covariates: (..., N, p).
+        groups: (..., N, K).
+        spectra: Of the features, by the problem's place in the batch.
     """
 
-    def __init__(
-        self, terms: Terms, apart: Tensor, together: Tensor, fixed: int | None = None
-    ) -> None:
-        self.terms, self.apart, self.extra, self.fixed = terms, apart, together - apart, fixed
-        moves = torch.tensor([arm != fixed for arm in range(terms.n)], device=apart.device)
-        self.mass = terms.mass * moves[terms.arm]
-        self.each = torch.linalg.inv(terms.gram * moves[:, None, None] + apart.diag())
-        eye = torch.eye(len(apart), dtype=apart.dtype, device=apart.device)
-        coupling = torch.linalg.inv(eye + self.each.mean(1, keepdim=True) * self.extra)
-        self.through_mean = (self.each * self.extra) @ coupling
+    trends: bool
+    covariates: Tensor | None
+    groups: Tensor | None
+    spectra: dict[tuple[int, ...], Spectrum]
 
     @classmethod
-    def for_weights(cls, terms: Terms, fixed: int | None) -> "_Ridge":
-        shared, own = terms.shared * terms.caution * terms.suspicion, terms.own * terms.caution
-        return cls(terms, 1 / (own + shared * terms.n / (terms.n - 1)), 1 / own, fixed)
+    def of(
+        cls,
+        rows: Rows,
+        clusters: Tensor | None,
+        trends: bool,
+        covariates: Tensor | None,
+        features: Any,
+        groups: Tensor | None,
+    ) -> "Balance":
+        """Check the shapes, and learn the features' kernel unless that is what was given."""
+        like, spectra = rows.member.mT, {}
+        for name, columns in (("covariates", covariates), ("groups", groups)):
+            if columns is not None:
+                check = check_labels if name == "groups" else check_per_row
+                whole = isinstance(columns, Tensor) and columns.ndim > 1
+                check(f"a column of {name}", columns[..., :0].sum(-1) if whole else columns, like)
+        for place in _places(rows) if features is not None else []:
+            own, kernel = None if clusters is None else clusters[place], features
+            treatment, outcome = _seen_in(rows.member[place]), rows.outcome[place][0]
+            if len(treatment[treatment >= 0].unique()) < 2:
+                continue
+            if not isinstance(features, Kernel):
+                views = {k: _of_problem(v, place, like) for k, v in named_views(features).items()}
+                kernel = learn_kernel(views, treatment, outcome, own)
+            with full_precision():
+                parts = kernel.features, kernel.singled, kernel.rest
+                spectra[place] = learn_spectrum(*parts, treatment, outcome, own)
+        return cls(trends, covariates, groups, spectra)
 
-    @classmethod
-    def for_residuals(cls, terms: Terms) -> "_Ridge":
-        # The arms' differences between levels stay in the residuals, where clustering finds them.
-        own = terms.own * (1e-3 if isinstance(terms, Levels) else 1)
-        return cls(terms, 1 / own, 1 / (own + terms.shared * terms.caution * terms.n))
+    def applied(
+        self, start: Estimate, rows: Rows, among: Population, clusters: Tensor | None
+    ) -> Estimate:
+        """The estimate once the weights of `start` are balanced. One that is undefined stays so."""
 
-    def penalty(self, coefficients: Tensor) -> Tensor:
-        return self.apart * coefficients + self.extra * coefficients.mean(1, keepdim=True)
+        def one(place: tuple[int, ...]) -> Estimate:
+            def own(values: Any) -> Any:
+                return values[place] if isinstance(values, Tensor) else values
 
-    def solve(self, sides: Tensor) -> Tensor:
-        alone = self.each @ sides[..., None]
-        return (alone - self.through_mean @ alone.mean(1, keepdim=True))[..., 0]
+            if not start.means[place].isfinite().all():
+                weights = own(start.weights)
+                return Estimate(own(start.means), own(start.covariance), weights, 0 * weights)
+            return balanced(
+                own(start.weights),
+                rows.prediction[place].T,
+                _seen_in(rows.member[place]),
+                rows.outcome[place][0],
+                Population(*map(own, among)),
+                covariates=own(self.covariates),
+                propensity=rows.propensity[place].T if self.trends else None,
+                groups=own(self.groups),
+                spectrum=self.spectra.get(place),
+                weights=None if rows.weight is None else rows.weight[place][0],
+                clusters=own(clusters),
+            )
 
-    @property
-    def own_block(self) -> Tensor:
-        """Each arm's block of the inverse, (B, n, F, F)."""
-        return self.each - self.through_mean @ self.each / self.terms.n
-
-    def leverage(self) -> Tensor:
-        return self.terms.quadratic(self.own_block) * self.terms.mass
-
-
-def _fitted(ridges: Sequence[_Ridge], coefficients: Sequence[Tensor]) -> Tensor:
-    parts = [ridge.terms.spread(c) for ridge, c in zip(ridges, coefficients, strict=True)]
-    return sum(parts[1:], parts[0])
-
-
-def _solve(ridges: Sequence[_Ridge], sides: Sequence[Tensor]) -> list[Tensor]:
-    """The coefficients of several sets of terms together, by preconditioned conjugate gradients."""
-
-    def dot(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
-        return torch.stack([(a * b).sum() for a, b in zip(first, second, strict=True)]).sum()
-
-    def add(first: Sequence[Tensor], factor: Tensor, second: Sequence[Tensor]) -> list[Tensor]:
-        return [a + factor * b for a, b in zip(first, second, strict=True)]
-
-    def solve_each(left: Sequence[Tensor]) -> list[Tensor]:
-        return [ridge.solve(part) for ridge, part in zip(ridges, left, strict=True)]
-
-    direction = solve_each(sides)
-    if len(ridges) == 1:
-        return direction
-    found, size = [torch.zeros_like(part) for part in sides], dot(sides, direction)
-    enough = 1e-12 * size
-    for _ in range(_ITERATIONS):
-        if not size > enough:
-            break
-        rows = _fitted(ridges, direction) * ridges[0].mass
-        image = [
-            r.terms.totals(rows) + r.penalty(d) for r, d in zip(ridges, direction, strict=True)
-        ]
-        step = size / dot(direction, image)
-        found, sides = add(found, step, direction), add(sides, -step, image)
-        solved, before = solve_each(sides), size
-        size = dot(sides, solved)
-        direction = add(solved, size / before, direction)
-    return found
+        with full_precision():
+            found = [one(place) for place in _places(rows)]
+        if not (batch := rows.member.shape[:-2]):
+            return found[0]
+        parts = zip(*((e.means, e.covariance, e.weights, e.influence) for e in found), strict=True)
+        means, covariance, weights, influence = (torch.stack(p).unflatten(0, batch) for p in parts)
+        return Estimate(means, covariance, weights, influence)
 
 
-def _restored(noise: Tensor, ridge: _Ridge, clusters: Tensor) -> Tensor:
+def _places(rows: Rows) -> list[tuple[int, ...]]:
+    return list(product(*map(range, rows.member.shape[:-2])))
+
+
+def _seen_in(member: Tensor) -> Tensor:
+    """Each row's arm from I, (n, N); −1 for a row without an outcome."""
+    arms = torch.arange(1, len(member) + 1, dtype=member.dtype, device=member.device)
+    return (arms @ member).round().long() - 1
+
+
+def _of_problem(view: Any, place: tuple[int, ...], like: Tensor) -> Any:
+    if not place or not isinstance(view, Tensor):
+        return view
+    if view.shape[:-1] != like.shape[:-1]:
+        raise InputError(
+            f"features have shape {tuple(view.shape)}, but the batch needs "
+            f"{(*like.shape[:-1], 'width')}. Use .expand() to share them between its problems."
+        )
+    return view[place]
+
+
+def _restored(noise: Tensor, ridge: Equations, clusters: Tensor) -> Tensor:
     """The residuals, with what the columns' fit took from each cluster's mean put back.
 
     The constant's part is left to `Counts`. Among very many clusters there is next to none.
@@ -122,7 +151,7 @@ def _restored(noise: Tensor, ridge: _Ridge, clusters: Tensor) -> Tensor:
 
 
 def _allowance(
-    ridges: Sequence[_Ridge], change: Sequence[Tensor], fit: Sequence[Tensor], variance: Tensor
+    ridges: Sequence[Equations], change: Sequence[Tensor], fit: Sequence[Tensor], variance: Tensor
 ) -> Tensor:
     """The covariance, (n, n), that the remaining imbalance adds, given the residuals' `fit`.
 
@@ -134,10 +163,10 @@ def _allowance(
         terms, left = ridge.terms, ridge.penalty(part)  # (B, n, F)
         common = left.mean(1) * (ridge.fixed is None)
         apart = left - common[:, None]
-        known = terms.gram.sum(1) + (1 / terms.shared).diag()
+        known = Ridge(terms.gram.sum(1), 1 / terms.shared)
         total = total + torch.einsum("baf,f,bcf->ac", apart, terms.shared, apart)
         total = total + (left.square() * terms.own).sum((0, 2)).diag()
-        total = total + (common * torch.linalg.solve(known, common[..., None])[..., 0]).sum()
+        total = total + known.whiten(common[..., None]).square().sum()
         shift = shift + (common * slopes.mean(1)).sum()
     return variance * total + shift.square()
 
@@ -152,6 +181,7 @@ def balanced(
     covariates: Tensor | None = None,
     propensity: Tensor | None = None,
     groups: Tensor | None = None,
+    spectrum: Spectrum | None = None,
     weights: Tensor | None = None,
     clusters: Tensor | None = None,
 ) -> Estimate:
@@ -162,59 +192,118 @@ def balanced(
         covariates: (N, p), columns to balance.
         propensity: (N, n), whose trends are balanced.
         groups: (N, K), integer labels; the arms are compared within each column's levels.
+        spectrum: Of a kernel to balance.
     """
     count, n = start.shape
     g, seen, arm = outcome_pred.to(start.dtype), treatment >= 0, treatment.clamp(min=0).long()
     share = start.new_ones(count) if weights is None else weights.to(start.dtype)
     share = share / share.sum()
-    h = (
-        torch.ones_like(share)
-        if population.h is None
-        else population.h[0] / (share @ population.h[0])
-    )
+    h = torch.ones_like(share) if population.h is None else population.h[0]
+    h = h / (share @ h)
     residual = (outcome - g.gather(1, arm[:, None])[:, 0]) * seen
-    weight = start.gather(1, arm[:, None])[:, 0] * seen
-
     usable = seen if population.kept is None else seen * population.kept[0]
     rate = usable / share.square().sum()  # mass over share
-    free = rate if population.own is None else rate * (arm != population.own)
     if propensity is not None and n == 2 and bool(seen.all()):
         propensity = propensity[:, 1:]
 
     mass, labels = rate * share, [] if groups is None else groups.unbind(1)
-    terms: list[Terms] = [Columns(arm, mass, n, covariates, propensity)]
-    terms += [Levels(arm, mass, n, level, residual) for level in labels]
-    ridges = [_Ridge.for_residuals(part) for part in terms]
-    fit = _solve(ridges, [part.totals(part.mass * residual) for part in terms])
-    # The fit within a cluster takes nothing from the sum of its rows' errors.
+    kernel = None if spectrum is None else KernelTerms(spectrum, g, arm)
+    columns = Columns(arm, mass, n, covariates, propensity, kernel)
+    terms = [columns, *(Levels(arm, mass, n, level, residual) for level in labels)]
     nested = [clusters is not None and torch.equal(level, clusters) for level in labels]
-    leverage = sum(
-        r.leverage() for r, inside in zip(ridges, [False, *nested], strict=True) if not inside
+    problem = _Problem(
+        *(terms, g, outcome, residual, share, h),
+        weight=start.gather(1, arm[:, None])[:, 0] * seen,
+        free=rate if population.own is None else rate * (arm != population.own),
+        own=population.own,
+        clusters=clusters,
+        fit=_Fit.of(terms, residual, clusters, [False, *nested]),
     )
-    noise = (residual - _fitted(ridges, fit)) / (
-        1 - torch.as_tensor(leverage).clamp(max=_MOST_LEVERAGE)
-    ).sqrt()
-    common = _fitted(ridges, [part.mean(1, keepdim=True).expand_as(part) for part in fit])
-    variance = mass @ noise.square() / mass.sum()
-    if clusters is not None and not any(nested):
-        noise = _restored(noise, ridges[0], clusters)
+    found = problem.estimate()
+    return found if spectrum is None else replace(found, path=problem.estimate)
 
-    ridges = [_Ridge.for_weights(part, population.own) for part in terms]
-    lacking = [t.totals(share * h).sum(1, keepdim=True) - t.totals(share * weight) for t in terms]
-    change = _solve(ridges, lacking)
-    weight = weight + free * _fitted(ridges, change)
 
-    final = torch.zeros_like(start).scatter(1, arm[:, None], weight[:, None])
-    means = (share * h) @ g + (share * residual) @ final
-    level = g + common[:, None]
-    if population.own is not None:  # that arm's mean is the plain one, with its plain error
-        own = arm == population.own
-        level[:, population.own], noise = outcome, noise * ~own
-    influence = (
-        (level - (share * h) @ level)
-        .mul_(h[:, None])
-        .addcmul_(final, noise[:, None])
-        .mul_(share[:, None])
-    )
-    covariance = covariance_of(influence, clusters) + _allowance(ridges, change, fit, variance)
-    return Estimate(means, covariance, final, influence)
+@dataclass(frozen=True)
+class _Fit:
+    """The residuals' ridge regression on the terms.
+
+    Attributes:
+        slopes: For each set of terms, (B, n, F).
+        noise: What it leaves of each residual, corrected for leverage, (N,).
+        common: The part of the fit that the arms share, (N,).
+        variance: σ².
+    """
+
+    slopes: list[Tensor]
+    noise: Tensor
+    common: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(
+        cls, terms: Sequence[Terms], residual: Tensor, clusters: Tensor | None, nested: list[bool]
+    ) -> "_Fit":
+        """`nested` marks the clusters' own levels, whose fit takes nothing from a cluster's sum."""
+        ridges, mass = [Equations.for_residuals(part) for part in terms], terms[0].mass
+        slopes = solve(ridges, [part.totals(mass * residual) for part in terms])
+        leverage = sum(r.leverage() for r, inside in zip(ridges, nested, strict=True) if not inside)
+        kept = 1 - torch.as_tensor(leverage).clamp(max=_MOST_LEVERAGE)
+        noise = (residual - fitted(ridges, slopes)) / kept.sqrt()
+        common = fitted(ridges, [part.mean(1, keepdim=True).expand_as(part) for part in slopes])
+        variance = mass @ noise.square() / mass.sum()
+        if clusters is not None and not any(nested):
+            noise = _restored(noise, ridges[0], clusters)
+        return cls(slopes, noise, common, variance)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """One population's balancing. The first terms are the `Columns`; vectors are (N,).
+
+    Attributes:
+        share: Of the sample weight.
+        weight: W at the start, in the row's own arm.
+        free: How far a row's W moves for each unit of z·λ.
+        own: The arm whose mean is the plain one, if any.
+    """
+
+    terms: Sequence[Terms]
+    g: Tensor
+    outcome: Tensor
+    residual: Tensor
+    share: Tensor
+    h: Tensor
+    weight: Tensor
+    free: Tensor
+    own: int | None
+    clusters: Tensor | None
+    fit: _Fit
+
+    def estimate(self, ridge: float | None = None) -> Estimate:
+        """With a `ridge`, that of plain kernel balancing at this multiple of the likeliest one."""
+        columns, share, h, g = self.terms[0], self.share, self.h, self.g
+        assert isinstance(columns, Columns)
+        factor = 1.0 if ridge is None else columns.prior_factor(basis=1 / ridge, smoothed=1e-12)
+        ridges = [
+            Equations.for_weights(part, self.own, factor if part is columns else 1.0)
+            for part in self.terms
+        ]
+        change = solve(
+            ridges, [t.wanted(share * h) - t.totals(share * self.weight) for t in self.terms]
+        )
+        weight = self.weight + self.free * fitted(ridges, change)
+        final = torch.zeros_like(g).scatter(1, columns.arm[:, None], weight[:, None])
+        means = (share * h) @ g + (share * self.residual) @ final
+
+        level, noise = g + self.fit.common[:, None], self.fit.noise
+        if self.own is not None:  # that arm's mean is the plain one, with its plain error
+            level[:, self.own], noise = self.outcome, noise * (columns.arm != self.own)
+        influence = (level - (share * h) @ level).mul_(h[:, None]).addcmul_(final, noise[:, None])
+        influence = influence.mul_(share[:, None])
+        covariance = covariance_of(influence, self.clusters)
+        if ridge is None:
+            covariance = covariance + _allowance(ridges, change, self.fit.slopes, self.fit.variance)
+        if ridge is None and columns.kernel is not None:
+            lacking = share[:, None] * (h[:, None] - final)
+            covariance = covariance + columns.kernel.allowance(lacking, self.fit.slopes[0][0])
+        return Estimate(means, covariance, final, influence)

@@ -40,6 +40,10 @@ class Baseline(Estimator):
         super().__init__(validate, estimand, trim)
         self.name = name
 
+    @property
+    def choice(self) -> str:
+        return self.name
+
     def extra_repr(self) -> str:
         return repr(self.name)
 

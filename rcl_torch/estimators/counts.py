@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rcl_torch.estimators.rows import can_read
+
 _MOST_LEVERAGE = 0.75
 
 
@@ -71,12 +73,8 @@ class Counts:
         n: int,
         clusters: Tensor | None,
         events: Events,
-        most_clusters: int | None = None,
     ) -> "Counts":
-        """From each row's w, arm and outcome, each (..., N). A row without an outcome has w = 0.
-
-        `most_clusters` saves memory where it is known.
-        """
+        """From each row's w, arm and outcome, each (..., N). A row without an outcome has w = 0."""
         used = weight != 0
 
         def by_arm(values: Tensor) -> Tensor:
@@ -92,7 +90,9 @@ class Counts:
             fourth = sums[3].diag_embed()
         else:
             codes, count = cluster_codes(clusters)
-            totals = weight.new_zeros(*arm.shape[:-1], (most_clusters or arm.shape[-1]) * n)
+            long = arm.shape[-1] > 2**16  # then the memory is worth a wait for the device
+            most = int(count.max()) if long and can_read(count) else arm.shape[-1]
+            totals = weight.new_zeros(*arm.shape[:-1], most * n)
             totals = totals.scatter_add(-1, codes * n + arm, weight).unflatten(-1, (-1, n))
             units, sums = (totals != 0).sum(-2), [power.sum(-2) for power in _powers(totals)]
             fourth = totals.square().mT @ totals.square()

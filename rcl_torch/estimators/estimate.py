@@ -1,6 +1,6 @@
 """Arm means with their covariance, and the inference that follows from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import ceil
 from statistics import NormalDist
@@ -54,6 +54,8 @@ class Estimate:
             `means` has each arm's mean among its own rows, and the control's among all the others.
         counts: The effective rows, clusters and events behind the means. Intervals and p-values
             then allow for those being few. With None they are the normal distribution's.
+        path: With `features`, gives the estimate of plain kernel balancing, which extrapolates
+            nothing, at any multiple of the likeliest ridge. A smaller one balances harder.
 
     Methods compare arm i with arm j on a `scale`: "difference", or, for a binary outcome,
     "risk_ratio" or "odds_ratio". A ratio is NaN where an arm has no events or a risk of 0, and an
@@ -72,6 +74,7 @@ class Estimate:
     influence: Tensor | None = None
     among: tuple["Estimate", ...] = ()
     counts: Counts | None = field(default=None, repr=False)
+    path: Callable[[float], "Estimate"] | None = field(default=None, repr=False)
 
     def ate(self, i: int = 1, j: int = 0, *, scale: str = "difference") -> Tensor:
         """θ^i − θ^j, or their ratio."""

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from rcl_torch.errors import InputError, RCLWarning
 from rcl_torch.estimators import polynomial
-from rcl_torch.estimators.balancing import balanced
+from rcl_torch.estimators.balancing import Balance
 from rcl_torch.estimators.base import Estimator, from_scores
 from rcl_torch.estimators.dual import inverse, negligible
 from rcl_torch.estimators.estimands import Population
 from rcl_torch.estimators.estimate import Estimate
+from rcl_torch.estimators.kernel import Views
 from rcl_torch.estimators.resampling import resampled_weights
-from rcl_torch.estimators.rows import Rows, can_read, check_per_row, make_rows
+from rcl_torch.estimators.rows import Rows, can_read, make_rows
 from rcl_torch.estimators.spec import RCLSpec
 from rcl_torch.estimators.strata import Pooled, make_strata
 
@@ -50,7 +51,7 @@ class RCLHead(Estimator):
             Inside `torch.compile`, bad values give NaN in place of an error.
         balance: Change W just enough to nearly balance the propensity's trend and any
             `covariates` of the call, and let the covariance allow for the imbalance that remains.
-            It takes one problem at a time, and treats what it balances as constants.
+            Those count as constants in a gradient; `features` do not.
         estimand: "ate", "att", "atc" or "overlap": whom the effect is averaged over.
         trim: Keep only the rows whose propensities all reach this.
 
@@ -78,6 +79,10 @@ class RCLHead(Estimator):
         self.spec = RCLSpec(r, k, resamples, strata, variant, balance)
         self.seed = seed
 
+    @property
+    def choice(self) -> RCLSpec:
+        return self.spec
+
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value!r}" for key, value in vars(self.spec).items())
 
@@ -89,8 +94,13 @@ class RCLHead(Estimator):
         outcome: Tensor,
         *,
         weights: Tensor | None = None,
+        covariates: Tensor | None = None,
+        features: Views | None = None,
     ) -> Tensor:
         """Σ_arms mean(W ξ)², the squared RCL correction of a batch, as a loss of shape (...).
+
+        W is the one that `forward` uses, with the head's balancing, estimand and trimming. A
+        squared error already asks for nearly the same; `objective` asks for more.
 
         π is detached, so that a network cannot lower the loss by bending the propensity. An arm
         without rows adds 0. The counterfactual term is the exact one. The loss is in the
@@ -99,12 +109,35 @@ class RCLHead(Estimator):
         if isinstance(propensity, Tensor):
             propensity = propensity.detach()
         rows = make_rows(outcome_pred, propensity, treatment, outcome, weights, self.validate)
-        strata, nu = make_strata(rows, self.spec.strata), rows.member - rows.propensity
+        balance = self._balance(rows, None, covariates, features, None)
+        populations = self.estimand.populations(rows.propensity, rows.member, False)
+        each = [
+            rows.mean(self._weights(rows, among, balance), rows.residual).square().sum((-2, -1))
+            for among in populations
+        ]
+        return torch.stack(each).mean(0).to(torch.promote_types(outcome_pred.dtype, torch.float32))
+
+    def _weights(self, rows: Rows, among: Population, balance: Balance | None) -> Tensor:
+        """W in the arms' own rows, (..., n, N), with the exact counterfactual term."""
+        tilt = (
+            None if among.tilt is None else among.tilt * inverse(rows.mean(among.tilt))[..., :1, :]
+        )
+        tilted = rows if tilt is None else replace(rows, weight=rows.weighted(tilt))
+        strata, nu = make_strata(tilted, self.spec.strata), rows.member - rows.propensity
         terms = product([None, rows.member], polynomial.powers(nu, self.spec.r))
         a, spill = self._weight_parts([strata.mean(*term) for term in terms], strata, nu)
-        correction = rows.mean(a + spill, rows.residual)
-        dtype = torch.promote_types(outcome_pred.dtype, torch.float32)
-        return correction.square().sum((-2, -1)).to(dtype)
+        weights = a + spill if tilt is None else (a + spill) * tilt
+        if among.own is not None and among.h is not None:
+            plain = torch.arange(nu.shape[-2], device=nu.device).unsqueeze(-1) == among.own
+            weights = torch.where(plain, among.h * inverse(rows.mean(among.h))[..., :1, :], weights)
+        if balance is None:
+            return weights
+        means = rows.mean(rows.member, among.kept).squeeze(-1)
+        means = means.masked_fill(means == 0, torch.nan)  # without an arm, W stays as it is
+        start = Estimate(means, means.diag_embed(), (weights * rows.member).mT)
+        found = balance.applied(start, rows, among, None).weights
+        assert found is not None
+        return found.mT
 
     def _estimate(self, rows: Rows, clusters: Tensor | None) -> Estimate:
         spec, strata = self.spec, make_strata(rows, self.spec.strata)
@@ -148,35 +181,6 @@ class RCLHead(Estimator):
         scores = found.influence.mT * inverse(share) + tilt * found.means.unsqueeze(-1)
         correction = found.means.unsqueeze(-1) - rows.mean(tilt, rows.prediction)
         return found.weights.mT * tilt, scores + (h - tilt) * (rows.prediction + correction)
-
-    def _finish(
-        self,
-        estimate: Estimate,
-        rows: Rows,
-        among: Population,
-        clusters: Tensor | None,
-        covariates: Tensor | None,
-    ) -> Estimate:
-        if not self.spec.balance:
-            return super()._finish(estimate, rows, among, clusters, covariates)
-        if rows.member.ndim != 2:
-            raise InputError(
-                "balance=True takes one problem, of shape (rows, arms). Call it for each."
-            )
-        if covariates is not None:
-            check_per_row("covariates[:, 0]", covariates[..., 0], rows.member.T)
-        assert estimate.weights is not None
-        return balanced(
-            estimate.weights,
-            rows.prediction.T,
-            rows.member.argmax(0),
-            rows.outcome[0],
-            among,
-            covariates=covariates,
-            propensity=rows.propensity.T,
-            weights=None if rows.weight is None else rows.weight[0],
-            clusters=clusters,
-        )
 
     def _weight_parts(
         self, means: Sequence[Tensor], strata: Pooled, nu: Tensor

@@ -10,18 +10,13 @@ import torch
 from torch import Tensor
 
 from rcl_torch.errors import RCLWarning
-from rcl_torch.estimators.balancing import balanced
-from rcl_torch.estimators.base import Estimator
 from rcl_torch.estimators.baselines import Baseline
-from rcl_torch.estimators.counts import Counts, Events
+from rcl_torch.estimators.counts import Events
 from rcl_torch.estimators.estimands import Estimand, Population
-from rcl_torch.estimators.estimate import Estimate, covariance_of, of_populations
+from rcl_torch.estimators.estimate import Estimate, covariance_of
 from rcl_torch.estimators.head import RCLHead
-from rcl_torch.estimators.model_error import model_error
-from rcl_torch.estimators.rows import lay_out
+from rcl_torch.estimators.kernel import Kernel
 from rcl_torch.estimators.spec import RCLSpec, has_interval, uses_outcome_model
-
-_BLOCK = 2**20
 
 
 @dataclass(frozen=True)
@@ -37,6 +32,7 @@ class Predictions:
         learnt: Whether the propensities are estimates.
         small_sample: Whether intervals allow for few rows, clusters and events.
         kind: The kind of outcome, if these rows are only a part of those that show it.
+        kernel: Of the inputs, which balanced RCL balances too.
     """
 
     outcome_pred: Tensor
@@ -54,11 +50,14 @@ class Predictions:
     learnt: bool = True
     small_sample: bool = True
     kind: Events | None = None
+    kernel: Kernel | None = None
 
     def subset(self, rows: np.ndarray) -> "Predictions":
         """These positions alone."""
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        cut: dict[str, Any] = {k: v[rows] for k, v in fields.items() if isinstance(v, Tensor)}
+        cut: dict[str, Any] = {
+            k: v[rows] for k, v in fields.items() if isinstance(v, Tensor | Kernel)
+        }
         return replace(self, **cut, kind=self.events)
 
     @cached_property
@@ -122,36 +121,43 @@ class Predictions:
         Unbalanced RCL's covariance allows for the model's error if that was `fitted`; the
         influence does not.
         """
+        options: dict[str, Any] = {"estimand": self.estimand.name, "trim": self.estimand.trim}
         estimator = (
-            Baseline(spec, validate=False)
+            Baseline(spec, validate=False, **options)
             if isinstance(spec, str)
-            else RCLHead(**vars(spec), seed=seed, validate=bool(spec.r % 2 and self.counts.all()))
+            else RCLHead(
+                **vars(spec), seed=seed, validate=bool(spec.r % 2 and self.counts.all()), **options
+            )
         )
+        balance = isinstance(spec, RCLSpec) and spec.balance
+        within = self.groups is not None and uses_outcome_model(spec) and has_interval(spec)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RCLWarning)
-            keep = with_weights or len(self.populations) > 1
-            parts = [
-                self._among(estimator, spec, among, fitted, keep) for among in self.populations
-            ]
-        sizes = torch.bincount(self.treatment, self.shares, self.outcome_pred.shape[1])[1:]
+            found = estimator(
+                self.outcome_pred,
+                self.propensity,
+                self.treatment,
+                self.outcome,
+                weights=self.weights,
+                clusters=self.clusters,
+                # Within groups too: fitted without their levels, g has the wrong slopes.
+                covariates=self.covariates if balance or within else None,
+                features=self.kernel if balance else None,
+                groups=self.groups,
+                observed=self.observed,
+                response=self.response,
+                learnt_propensity=self.learnt,
+                model_error=fitted,
+            )
         notes = [str(item.message) for item in caught if item.category is RCLWarning]
-        found = of_populations(parts, sizes, self.clusters)
-        if found.among:
-            found = replace(found, counts=self._counts(self.own_weights(found)))
-        return found, list(dict.fromkeys(notes))
+        found = self._valid(found, has_interval(spec))
+        keep = with_weights or balance or within or found.among
+        return found if keep else replace(found, weights=None), list(dict.fromkeys(notes))
 
     def own_weights(self, estimate: Estimate) -> Tensor:
         """Each row's W in the mean of its own arm, (N,)."""
         assert estimate.weights is not None
         return estimate.weights.gather(1, self.treatment[:, None])[:, 0]
-
-    def _counts(self, own: Tensor) -> Counts | None:
-        if not self.small_sample:
-            return None
-        weight, n = (self.shares * own).nan_to_num_(0), self.outcome_pred.shape[1]
-        clusters = self.clusters
-        most = None if clusters is None else min(int(clusters.max() - clusters.min()) + 1, len(own))
-        return Counts.of(weight, self.treatment, self.outcome, n, clusters, self.events, most)
 
     def gap(self, first: Estimate, second: Estimate) -> Estimate:
         """The difference of two estimates from these rows, with its own covariance."""
@@ -160,74 +166,15 @@ class Predictions:
         among = tuple(map(self.gap, first.among, second.among))
         return Estimate(first.means - second.means, covariance, among=among)
 
-    def _among(
-        self,
-        estimator: Estimator,
-        spec: RCLSpec | str,
-        among: Population,
-        fitted: bool,
-        with_weights: bool,
-    ) -> Estimate:
-        balance = isinstance(spec, RCLSpec) and spec.balance
-        within = self.groups is not None and uses_outcome_model(spec) and has_interval(spec)
-        widen = fitted and isinstance(spec, RCLSpec) and has_interval(spec) and not balance
-        estimate, own = self._in_blocks(estimator, among, widen, with_weights or balance or within)
-        if (balance or within) and estimate.means.isfinite().all():
-            assert estimate.weights is not None
-            start, estimate = estimate.weights, replace(estimate, influence=None)
-            estimate = balanced(
-                start,
-                self.outcome_pred,
-                self.seen_in,
-                self.outcome,
-                among,
-                covariates=self.covariates,  # fitted without the levels, g has wrong slopes
-                propensity=self.chance if balance else None,
-                groups=self.groups,
-                weights=self.weights,
-                clusters=self.clusters,
-            )
-            own = self.own_weights(estimate)
+    def _valid(self, estimate: Estimate, interval: bool) -> Estimate:
         broken = ~estimate.means.isfinite()
-        invalid = broken | (not has_interval(spec))
-        invalid |= torch.from_numpy(self.counts < 2) | estimate.covariance.diagonal().isnan()
+        invalid = broken | (not interval) | torch.from_numpy(self.counts < 2)
+        invalid |= estimate.covariance.diagonal().isnan()
+        counts = estimate.counts if self.small_sample else None
         return replace(
             estimate,
             means=estimate.means.masked_fill(broken, torch.nan),
             covariance=estimate.covariance.masked_fill(invalid | invalid[:, None], torch.nan),
-            counts=self._counts(own),
+            counts=counts and replace(counts, events=self.events),
+            among=tuple(self._valid(part, interval) for part in estimate.among),
         )
-
-    def _in_blocks(
-        self, estimator: Estimator, among: Population, widen: bool, with_weights: bool
-    ) -> tuple[Estimate, Tensor]:
-        """The estimate, and each row's W in its own arm.
-
-        Arms meet only in the covariance, so a long table takes a few at a time, for memory.
-        """
-        count, n = self.outcome_pred.shape
-        # The head's checks name arms by position, and its draws start afresh on every call.
-        whole = estimator.validate or getattr(estimator, "spec", RCLSpec()).resamples
-        step = n if whole else max(1, _BLOCK // count)
-        means, other_variance = self.outcome.new_empty(2, n)
-        influence = self.outcome.new_empty(count, n)
-        weights = torch.empty_like(influence) if with_weights else None
-        full = torch.empty_like(influence) if widen else influence
-        own_weight = torch.zeros_like(self.outcome)
-        for start in range(0, n, step):
-            arms = slice(start, start + step)
-            g, pi = self.outcome_pred[:, arms], self.chance[:, arms]
-            rows = lay_out(g, pi, self.seen_in - start, self.outcome, self.weights)
-            own = among if among.own is None else among._replace(own=among.own - start)
-            part = estimator.from_rows(rows, among=own)
-            assert part.weights is not None and part.influence is not None
-            means[arms], influence[:, arms] = part.means, part.influence
-            own_weight += part.weights.nan_to_num(0).sum(1)
-            if weights is not None:
-                weights[:, arms] = part.weights
-            other_variance[arms] = (part.covariance - covariance_of(part.influence)).diagonal()
-            if widen:
-                full[:, arms] = model_error(rows, part.weights, among.h).add_(part.influence)
-            del rows, part
-        covariance = covariance_of(full, self.clusters) + other_variance.nan_to_num(0).diag()
-        return Estimate(means, covariance, weights, influence), own_weight

@@ -45,6 +45,12 @@ class Rows:
         """I·ξ, where ξ = Y − g."""
         return (self.outcome - self.prediction).mul_(self.member)
 
+    def of_arms(self, arms: slice) -> "Rows":
+        """Some of the arms alone, without a copy."""
+        parts = self.prediction, self.propensity, self.member
+        g, pi, member = (part[..., arms, :] for part in parts)
+        return Rows(g, pi, member, self.outcome, self.weight)
+
     def weighted(self, values: Tensor) -> Tensor:
         """`values` times the sample weights."""
         return values if self.weight is None else values * self.weight
@@ -131,6 +137,14 @@ def check_per_row(name: str, values: Tensor, like: Tensor, owner: str = "outcome
             f"{tuple(like.shape)} needs {tuple(like.shape[:-1])}: one value for each row."
             + (f" Pass {name}.squeeze(-1)." if squeeze else "")
         )
+
+
+def check_labels(name: str, labels: Tensor | None, like: Tensor) -> None:
+    """Raise unless `labels` is None or holds an integer for each row of `like`."""
+    if labels is not None:
+        check_per_row(name, labels, like)
+        if labels.is_floating_point():
+            raise InputError(f"{name} must hold integer labels. Pass {name}.long().")
 
 
 def _check_tensor(name: str, value: object, like: Tensor) -> None:

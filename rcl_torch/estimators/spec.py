@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from rcl_torch.errors import InputError, unknown
+from rcl_torch.errors import InputError, flag, unknown
 
 BASELINES = ("unadjusted", "dr", "ipw", "ipw_normalised", "aipw", "dml", "dml_trim")
 COMPARED = (*BASELINES, "rcl_2_1", "rcl_2_2", "rcl_2_2_published", "rcl_stratified", "rcl_balanced")
@@ -54,8 +54,7 @@ class RCLSpec:
             )
         if self.variant not in ("theorem", "published"):
             raise unknown("variant", self.variant, ("theorem", "published"))
-        if not isinstance(self.balance, bool):
-            raise InputError(f"balance must be true or false; got {self.balance!r}.")
+        object.__setattr__(self, "balance", flag("balance", self.balance))
 
     @property
     def published(self) -> bool:

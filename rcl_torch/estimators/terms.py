@@ -1,4 +1,4 @@
-"""What balanced weights balance: covariates, the propensity's trend, and levels of categories.
+"""What balanced weights balance: covariates, the propensity's trend, a kernel, and categories.
 
 The outcome model's error in arm a is taken to be z·(β + γ_a), for terms z. Each term has a prior
 variance for β, which all arms share, and one for γ_a, both in units of the residuals' variance.
@@ -6,15 +6,29 @@ variance for β, which all arms share, and one for γ_a, both in units of the re
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from rcl_torch.estimators.spectrum import Spectrum
+from rcl_torch.linalg.scaling import standardise, standardiser
+from rcl_torch.linalg.solve import cholesky
 
 COVARIATES = 1.0, 0.005
 """(shared, arm's own), for all standardised covariates together."""
 
 TREND = 0.02, 0.0005
 """For logit π, and for each of `RAMPS` ramps along its ranks."""
+
+KERNEL = 1.0, 0.1
+"""For an eigenvector of a kernel, as multiples of the outcome's signal along it."""
+
+KERNEL_SUSPICION = 3.0
+"""A prior that is right for prediction shrinks too much for an effect, whose noise averages out."""
+
+SINGLED = 1.0, 0.05
+"""For each column that was singled out."""
 
 RAMPS = 8
 FLAT = 1000.0
@@ -43,7 +57,8 @@ class Terms:
     n: int
     shared: Tensor
     own: Tensor
-    caution = suspicion = 1.0
+    caution = 1.0
+    suspicion: Tensor | float = 1.0
 
     @property
     def gram(self) -> Tensor:
@@ -54,6 +69,10 @@ class Terms:
         """Σ values·z over each arm's rows."""
         raise NotImplementedError
 
+    def wanted(self, values: Tensor) -> Tensor:
+        """Σ values·z over all rows, which each arm's totals should match; (B, 1 or n, F)."""
+        return self.totals(values).sum(1, keepdim=True)
+
     def spread(self, coefficients: Tensor) -> Tensor:
         """z·coefficients of each row's own arm, (N,)."""
         raise NotImplementedError
@@ -63,8 +82,36 @@ class Terms:
         raise NotImplementedError
 
 
+class KernelTerms:
+    """A kernel's terms, which `Columns` puts first. They keep their scale, and their gradient.
+
+    They are E[π | d], the row's own g, the singled columns and the eigenvectors. The first two are
+    balanced exactly. So g counts only as far as it predicts what the kernel does not, and the
+    argument for E[π | d], which is about the outcome itself, holds for the residuals too.
+    """
+
+    def __init__(self, spectrum: Spectrum, g: Tensor, arm: Tensor) -> None:
+        smoothed = spectrum.smoothed()
+        centre, self.gain = standardiser(smoothed)
+        self.spectrum, self.g = spectrum, standardise(g, *standardiser(g.flatten()))
+        own = self.g.gather(1, arm[:, None])
+        self.first = torch.cat([(smoothed - centre) * self.gain, own, spectrum.singled], 1)
+        k, c, f = smoothed.shape[1], spectrum.singled.shape[1], spectrum.basis.shape[1]
+        self.smoothed, self.basis = slice(k), slice(k + 1 + c, k + 1 + c + f)
+        self.priors = [(FLAT, 1 / k**2)] * k + [(FLAT, FLAT)] + [SINGLED] * c + [KERNEL] * f
+
+    def values(self, rows: slice) -> Tensor:
+        """z of these rows."""
+        basis = self.spectrum.basis[rows] * (self.spectrum.signal + 1e-30).sqrt()
+        return torch.cat([self.first[rows], basis], 1)
+
+    def allowance(self, lacking: Tensor, slopes: Tensor) -> Tensor:
+        """`Spectrum.allowance`, from the residuals' slopes on all the columns, (n, F)."""
+        return self.spectrum.allowance(lacking, slopes[:, self.smoothed] * self.gain)
+
+
 class Columns(Terms):
-    """A constant, and the standardised covariates and the trends, if they are given.
+    """A kernel's terms, the standardised covariates and the trends, as far as given; a constant.
 
     Args:
         covariates: (N, p), in any units, NaN where missing.
@@ -78,8 +125,9 @@ class Columns(Terms):
         n: int,
         covariates: Tensor | None,
         propensity: Tensor | None,
+        kernel: KernelTerms | None = None,
     ) -> None:
-        self.arm, self.mass, self.n = arm, mass, n
+        self.arm, self.mass, self.n, self.kernel = arm, mass, n, kernel
         none = mass.new_zeros(len(mass), 0)
         self.x = none if covariates is None else covariates.detach()
         self.logit = none if propensity is None else propensity.detach().logit(_EDGE)
@@ -89,12 +137,22 @@ class Columns(Terms):
         if self.x.shape[1] > MOST_COLUMNS:
             self.columns = _most_unequal(self.x[some], arm[some], n)
         raw, p, k = self._raw(some), min(self.x.shape[1], MOST_COLUMNS), self.logit.shape[1]
-        self.centre, self.gain = _moments(raw)
+        self.centre, self.gain = standardiser(raw)
         self.gain[p + k :] = 1  # the ramps stay on their scale of 0 to 1
-        priors = [[v / p for v in COVARIATES] for _ in range(p)]
+        self.wide = p * (p > len(mass))
+        priors: list[Any] = [*kernel.priors] if kernel else []
+        priors += [[v / p for v in COVARIATES] for _ in range(min(p, len(mass)))]
         priors += [[v / k for v in TREND] for _ in range(k * (1 + RAMPS))]
         self.shared, self.own = mass.new_tensor([*priors, [FLAT, FLAT]]).unbind(1)
+        self.suspicion = self.prior_factor(basis=KERNEL_SUSPICION)
         self._kept = list(self._compute()) if len(mass) * len(self.own) < _KEPT_CELLS else None
+
+    def prior_factor(self, basis: float = 1.0, smoothed: float = 1.0) -> Tensor:
+        """(F,): these values at the kernel's eigenvectors and at E[π | d], and 1 elsewhere."""
+        factor = torch.ones_like(self.own)
+        if self.kernel is not None:
+            factor[self.kernel.basis], factor[self.kernel.smoothed] = basis, smoothed
+        return factor
 
     def _raw(self, rows: slice) -> Tensor:
         steps = torch.arange(RAMPS, device=self.mass.device)
@@ -106,12 +164,15 @@ class Columns(Terms):
         return raw
 
     def _compute(self) -> Iterator[tuple[slice, Tensor]]:
-        step = max(_CELLS // len(self.own), 256)
+        step = self.wide or max(_CELLS // len(self.own), 256)
         for start in range(0, len(self.mass), step):
             rows = slice(start, start + step)
             z = self._raw(rows).sub_(self.centre).mul_(self.gain).nan_to_num_(0).clamp_(-5, 5)
             z[:, -1] = 1  # the constant
-            yield rows, z
+            if self.wide:  # their prior is the same in all directions, so N of those will do
+                x = z[:, : self.wide]
+                z = torch.cat([cholesky(x @ x.T), z[:, self.wide :]], 1)
+            yield rows, z if self.kernel is None else torch.cat([self.kernel.values(rows), z], 1)
 
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
         return self._compute() if self._kept is None else iter(self._kept)
@@ -134,6 +195,13 @@ class Columns(Terms):
             )
             total = total + by_arm @ z
         return total[None]
+
+    def wanted(self, values: Tensor) -> Tensor:
+        wanted = super().wanted(values)
+        if self.kernel is not None:  # each arm is to match all rows on its own g
+            wanted = wanted.repeat(1, self.n, 1)
+            wanted[0, :, self.kernel.smoothed.stop] = values @ self.kernel.g
+        return wanted
 
     def totals_in(self, cell: Tensor, count: int) -> Tensor:
         """Σ mass·z over the rows of each of `count` cells, (count, F)."""
@@ -167,7 +235,8 @@ class Levels(Terms):
     the prior expects them to cancel. Hence the suspicion.
     """
 
-    caution = suspicion = 20.0
+    caution = 20.0
+    suspicion = 20.0
     _LEAST = 0.01, 0.0005
 
     def __init__(self, arm: Tensor, mass: Tensor, n: int, level: Tensor, residual: Tensor) -> None:
@@ -217,13 +286,15 @@ def _excess_variance(
 ) -> Tensor:
     """The variance between groups over that inside them, by the analysis of variance.
 
-    The values have mean 0 `within` larger groups, or else over all rows.
+    The values have mean 0 `within` larger groups, or else over all rows. Groups of one row show no
+    variance inside them, so that estimate leans on the total by 20 degrees of freedom.
     """
     within = torch.zeros_like(group) if within is None else within
     means, sizes = _group_means(values, mass, group), _sums(mass, group)
     count, outer = (sizes > 0).sum(), _sums(mass, within)
-    noise = mass @ (values - means[group]).square() / (mass.sum() - count).clamp(min=1)
-    noise = noise.clamp(min=1e-4 * (mass @ values.square()) / mass.sum() + 1e-30)
+    total = mass @ values.square() / (mass.sum() - (outer > 0).sum()).clamp(min=1)
+    freedom = (mass.sum() - count).clamp(min=0)
+    noise = (mass @ (values - means[group]).square() + 20 * total) / (freedom + 20) + 1e-30
     excess = sizes @ means.square() / noise - (count - (outer > 0).sum())
     room = mass @ (1 - sizes[group] / outer[within].clamp(min=1e-30))
     return (excess / room.clamp(min=1)).clamp(min=0)
@@ -235,14 +306,6 @@ def _ranks(values: Tensor) -> Tensor:
     return (torch.searchsorted(columns.sort().values, columns).float() / len(values)).T
 
 
-def _moments(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each column's mean and 1 / SD, ignoring NaN. A constant column gets 0."""
-    centre = x.nanmean(0).nan_to_num(0)
-    spread = (x - centre).square().nanmean(0).sqrt()
-    return centre, torch.where(spread > 1e-9 * centre.abs() + 1e-30, 1 / spread, 0)
-
-
 def _most_unequal(x: Tensor, arm: Tensor, n: int) -> Tensor:
-    centre, gain = _moments(x)
-    totals = x.new_zeros(n, x.shape[1]).index_add(0, arm, ((x - centre) * gain).nan_to_num(0))
+    totals = x.new_zeros(n, x.shape[1]).index_add(0, arm, standardise(x))
     return totals.abs().amax(0).topk(MOST_COLUMNS).indices

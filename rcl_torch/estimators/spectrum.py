@@ -1,0 +1,232 @@
+"""How much of the treatment and of the outcome lies in each of a kernel's eigenvectors.
+
+Along eigenvector k, with eigenvalue λ_k, each is taken to be noise plus a signal that is S_k times
+as large:
+
+    S_k ∝ λ_k^power · max(1, λ_k / e²)^bend
+
+The posterior mean of the treatment's signal, E[π | d], keeps the share ρ_k = S_k / (1 + S_k) of d
+along each eigenvector. If the outcome's signal lines up with π, then weights that balance E[π | d]
+leave no bias on average, even from the directions in which no model could learn π. For that, each
+row's own treatment must be in it. What it extrapolates is in doubt, and the interval allows for it.
+"""
+
+from dataclasses import dataclass
+from math import log
+
+import torch
+from torch import Tensor
+
+from rcl_torch.estimators.rows import accurate_dtype
+from rcl_torch.linalg.eigen import leading
+from rcl_torch.linalg.scaling import standardise
+from rcl_torch.linalg.solve import Ridge, gram
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The prior on the signal, as chosen on the tuning designs of images and text.
+
+    Attributes:
+        power: Its mean and SD. A Gaussian process with the kernel itself has a power of 1.
+        bend: Its SD; it is not negative. One dominant topic then does not pass for a fast decay.
+        doubt: The share of the extrapolated correction that counts as one SD of bias. Unlike the
+            posterior's spread it does not shrink with the rows, as the decay's form may be wrong.
+        directions: Of many arms, this many contrasts are smoothed: those with the most signal.
+    """
+
+    power: tuple[float, float] = (1.2, 0.25)
+    bend: float = 0.4
+    doubt: float = 0.3
+    directions: int = 4
+
+
+SETTINGS = Settings()
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A kernel's eigenvectors, with the signal that these rows show along them.
+
+    Attributes:
+        basis: The eigenvectors U, (N, F).
+        signal: The outcome's S, (F,), in units of its noise.
+        singled: The kernel's singled columns, standardised, (N, C).
+        arms: Contrasts d of the arms' indicators, less their fit on those columns, (N, K).
+        along: Uᵀ d, (F, K).
+        kept: ρ at each of G points of the posterior, (K, G, F + 1). The last is for all the
+            directions that the basis lacks.
+        posterior: The points' probabilities, (K, G).
+    """
+
+    basis: Tensor
+    signal: Tensor
+    singled: Tensor
+    arms: Tensor
+    along: Tensor
+    kept: Tensor
+    posterior: Tensor
+
+    @property
+    def mean_kept(self) -> Tensor:
+        """The posterior mean of ρ, (K, F + 1)."""
+        return torch.einsum("kg,kgf->kf", self.posterior, self.kept)
+
+    def smoothed(self) -> Tensor:
+        """E[π | d] for each contrast, (N, K)."""
+        kept = self.mean_kept.T
+        inside = ((kept[:-1] - kept[-1]) * self.along).to(self.basis.dtype)
+        return self.basis @ inside + self.arms * kept[-1]
+
+    def allowance(self, lacking: Tensor, slopes: Tensor) -> Tensor:
+        """The covariance, (n, n), of the bias that a wrong ρ would leave.
+
+        Args:
+            lacking: Each row's weight in the population less that in each arm's mean, (N, n).
+            slopes: Of each arm's outcome on `smoothed`, (n, K).
+        """
+        inside = (self.basis.T @ lacking.to(self.basis.dtype)).to(lacking.dtype)
+        inside, whole = self.along.T[..., None] * inside, self.arms.T @ lacking
+        imbalance = torch.cat([inside, (whole - inside.sum(1))[:, None]], 1)  # (K, F + 1, n)
+        bias = (self.kept - self.mean_kept[:, None]) @ imbalance * slopes.T[:, None]
+        floor = SETTINGS.doubt * (self.mean_kept[:, -1:] * whole * slopes.T).sum(0)
+        return torch.einsum("kg,kga,kgb->ab", self.posterior, bias, bias) + floor.outer(floor)
+
+
+def learn_spectrum(
+    features: Tensor,
+    singled: Tensor,
+    rest: Tensor,
+    treatment: Tensor,
+    outcome: Tensor,
+    clusters: Tensor | None = None,
+) -> Spectrum:
+    """From a `Kernel`'s parts. `treatment` is −1 for a row whose outcome is missing.
+
+    Where whole clusters were assigned, their means stand for the rows. Otherwise the likeness of
+    a cluster's rows would pass for a signal.
+    """
+    dtype, seen = accurate_dtype(outcome.device), treatment >= 0
+    y = torch.where(seen, outcome, outcome[seen].mean())[:, None].to(dtype)
+    d, singled = whitened_arms(treatment, dtype), standardise(singled.to(dtype))
+    z, fixed, units = features, singled, assigned_units(treatment, clusters)
+    if units is not None:
+        z, fixed, d, y = (_means(part, units) for part in (features, singled, d, y))
+        late = slice(-(features.shape[1] // 4 + 1), None)  # the rest averages out as these do
+        rest = rest * z[:, late].square().mean(0).sum() / features[:, late].square().mean(0).sum()
+    fixed = torch.cat([fixed, torch.ones_like(y)], 1)
+    explained = Ridge(fixed.T @ fixed, 1e-6).whiten(fixed.T).T
+    z, d, y = (_less(part, explained) for part in (z, d, y))
+
+    count = max(len(y) - fixed.shape[1], 2)
+    sums = z.T @ z if dtype == torch.float32 else gram(z)
+    values, vectors = leading(sums, count // 2)
+    basis = z @ (vectors * values.rsqrt()).to(z.dtype)
+    beyond = (rest.nan_to_num(0) * count + sums.trace() - values.sum()).clamp(min=1e-9)
+    along = (basis.T @ torch.cat([d, y], 1).to(z.dtype)).to(dtype)
+    turn = _by_signal(d, along[:, :-1], values)
+    d, along = d @ turn, torch.cat([along[:, :-1] @ turn, along[:, -1:]], 1)
+    kept, posterior, signal = _posterior(values, beyond, count, along, torch.cat([d, y], 1))
+    if units is not None:
+        basis, d = basis[units], d[units]
+    top = slice(SETTINGS.directions)
+    return Spectrum(
+        basis, signal, singled, d[:, top], along[:, :-1][:, top], kept[top], posterior[top]
+    )
+
+
+def whitened_arms(treatment: Tensor, dtype: torch.dtype) -> Tensor:
+    """Uncorrelated contrasts of the arms' indicators, of mean 0 and SD 1: (N, arms − 1)."""
+    member = torch.nn.functional.one_hot(treatment.long() + 1).to(dtype)
+    member = member - member.mean(0)
+    values, vectors = leading(member.T @ member / len(member), member.shape[1])
+    return member @ (vectors * values.rsqrt())
+
+
+def assigned_units(treatment: Tensor, clusters: Tensor | None) -> Tensor | None:
+    """Each row's cluster, from 0, if whole clusters were assigned; otherwise None."""
+    if clusters is None:
+        return None
+    units, arm = clusters.unique(return_inverse=True)[1], treatment.long()
+    highest = arm.new_full((int(units.max()) + 1,), -1).scatter_reduce(0, units, arm, "amax")
+    return units if ((highest[units] == arm) | (arm < 0)).all() else None
+
+
+def _means(values: Tensor, units: Tensor) -> Tensor:
+    sizes = torch.bincount(units)[:, None]
+    return values.new_zeros(len(sizes), values.shape[1]).index_add(0, units, values) / sizes
+
+
+def _less(values: Tensor, explained: Tensor) -> Tensor:
+    explained = explained.to(values.dtype)
+    return values.addmm(explained, explained.T @ values, alpha=-1)
+
+
+def _by_signal(d: Tensor, along: Tensor, values: Tensor) -> Tensor:
+    """The change of the contrasts that makes them uncorrelated, the best predicted first."""
+    sizes, vectors = leading(d.T @ d / len(d), d.shape[1])
+    white = vectors * sizes.rsqrt()
+    turned = along @ white
+    predicted = turned.T @ (turned * (values / (values + 10))[:, None])
+    eye = torch.eye(len(predicted), dtype=d.dtype, device=d.device)
+    return white @ leading(predicted + eye, len(predicted))[1]
+
+
+def _posterior(
+    values: Tensor, beyond: Tensor, count: int, along: Tensor, columns: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A `Spectrum`'s kept, posterior and signal, on a grid of shapes and amplitudes.
+
+    The contrasts and the outcome share a shape, and each has an amplitude of its own. The noise's
+    variance, and the outcome's slopes on the contrasts, are at their likeliest for each point.
+
+    Args:
+        along: The coordinates, (F, K + 1), of the contrasts and the outcome: `columns`.
+        beyond: The sum of the eigenvalues that the basis lacks, among `count` directions in all.
+    """
+    grid = {"dtype": values.dtype, "device": values.device}
+    power, bend = torch.cartesian_prod(
+        torch.linspace(0.5, 2.3, 13, **grid), torch.linspace(0, 1.8, 7, **grid)
+    ).T[..., None]
+    later, width = _later_eigenvalues(values, beyond, count)
+    size = torch.cat([values, later]).log()
+    shape = (power * size + bend * (size - 2).relu()).exp()
+    shape = torch.cat([shape[:, : len(values)], shape[:, len(values) :] @ width[:, None]], 1)
+    times = torch.cat([torch.ones_like(values), values.new_tensor([count - len(values)])])
+    shape = shape * (count / (shape @ times))[:, None]
+    signal = (
+        shape[:, None] * torch.linspace(-7, 3, 26, **grid).exp()[:, None]
+    )  # (shapes, 26, F + 1)
+
+    products = along[:, :, None] * along[:, None]
+    products = torch.cat([products, (columns.T @ columns - products.sum(0))[None]])
+    sums = torch.tensordot(1 / (1 + signal), products, 1)
+    fitted = Ridge(sums[..., :-1, :-1], 1e-9).whiten(sums[..., :-1, -1:]).square().sum((-2, -1))
+    squares = sums.diagonal(dim1=-2, dim2=-1)
+    squares = torch.cat([squares[..., :-1], (squares[..., -1] - fitted)[..., None]], -1)
+    likelihood = -(count * squares.clamp(min=1e-30).log() + (signal.log1p() @ times)[..., None]) / 2
+    mean, spread = SETTINGS.power
+    prior = -(((power - mean) / spread).square() + (bend / SETTINGS.bend).square())[:, 0] / 2
+    shapes = (prior + likelihood.logsumexp(1).sum(-1)).softmax(0)
+    posterior = (likelihood.softmax(1) * shapes[:, None, None]).flatten(0, 1).T
+    signal = signal.flatten(0, 1)
+    kept = (signal / (1 + signal)).expand(len(posterior) - 1, -1, -1)
+    return kept, posterior[:-1], posterior[-1] @ signal[:, :-1]
+
+
+def _later_eigenvalues(values: Tensor, total: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Eigenvalues for the directions beyond the basis, in 16 bins, and each bin's share of those.
+
+    They go on from the last known ones as a power of the rank, so as to add up to `total`.
+    """
+    known = max(len(values), 1)
+    edges = torch.linspace(0, log(count / known), 17, dtype=values.dtype, device=values.device)
+    rank, width = (edges[1:] + edges[:-1]) / 2, edges.exp().diff()
+    width, mean = width / width.sum(), total / (count - len(values))
+    start, slope = values[-(known // 8 + 1) :].mean().nan_to_num(0) + 1e-9, torch.ones_like(mean)
+    for _ in range(8):  # Newton's method on the logarithm of the sum
+        parts = width * (-slope * rank).exp()
+        step = (start * parts.sum() / mean).log() * parts.sum() / (parts @ rank)
+        slope = (slope + step).clamp(0, 6)
+    later = (-slope * rank).exp()
+    return later * mean / (width @ later), width
