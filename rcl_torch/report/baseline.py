@@ -148,9 +148,9 @@ def outcomes_table(result: Result) -> TextTable:
         columns.append(("quartiles", [f"{a} to {b}" for a, b in zip(q1, q3, strict=True)]))
     if denominator := result.design.denominator:
         summary["ratio"] = _observed_ratios(result, result.design.companions[denominator])
-        columns.append(
-            (f"per {labels.label(result, denominator)}", cells(summary["ratio"], rounded))
-        )
+        write = partial(rounded, error=float(summary["ratio"].abs().max()) / 100)
+        heading = f"ratio to {labels.label(result, denominator)}"
+        columns.append((heading, cells(summary["ratio"], write)))
     if result.design.sample.weights is not None:
         notes.append("Counts ignore the sample weights." + " The rest uses them." * (not notes))
     notes += _pooled(result)
@@ -182,7 +182,7 @@ def _lines(design: Design) -> Iterator[_Line]:
                 yield _Line(name, level, "share", column, indicator=indicator)
         else:
             flag = (
-                coding.kind != "date" and not coding.offset and _is_flag(design.sample.x[:, first])
+                coding.kind != "date" and not coding.offset and is_flag(design.sample.x[:, first])
             )
             kind = "share" if flag else coding.kind
             level = "yes" if coding.kind == "yes/no" else 1 if flag else None
@@ -191,7 +191,8 @@ def _lines(design: Design) -> Iterator[_Line]:
             yield _Line(name, None, "missing", indicator)
 
 
-def _is_flag(values: np.ndarray) -> bool:
+def is_flag(values: np.ndarray) -> bool:
+    """Whether a column holds only 0 and 1, where it holds anything."""
     parts = values[:_FIRST_LOOK], values
     return all(((part == 0) | (part == 1) | np.isnan(part)).all() for part in parts)
 

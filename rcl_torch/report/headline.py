@@ -234,13 +234,13 @@ def _either(result: Result, subject: str, effects: list[Measured]) -> str:
     pairs = [(own[key], other.coarse(), key) for key, other in others if key in own]
     was, it = ("Were", "them") if len(doubted(result)) > 1 else ("Was", "it")
     question = (
-        f"{was} {names} measured after the treatment? If so, leave {it} out and run the study "
-        "again. The data cannot tell."
+        f"{was} {names} measured after the treatment? The data cannot tell. If so, adjusting "
+        f"hides part of the effect: leave {it} out and run the study again."
     )
     if not pairs:
         return f"{subject} depends on whether we adjust for {names}. {question}"
     first, second, key = max(pairs, key=lambda pair: abs(pair[0].value - pair[1].value))
-    which = " ({} vs {})".format(*(labels.arm(result, arm) for arm in key)) * (len(effects) > 1)
+    which = f" ({labels.pair(result, *key)})" * (len(effects) > 1)
     return (
         f"{subject}{which} is {_with_interval(result, first)} if we adjust for {names}, and "
         f"{_with_interval(result, second)} if we do not. {question}"

@@ -85,6 +85,15 @@ def arm(result: Result, value: Any) -> str:
     return value_label(result, result.design.treatment, value)
 
 
+def pair(result: Result, treated: Any, control: Any) -> str:
+    """Two arms that are compared. A factorial design's cells have long names, with commas."""
+    names = [arm(result, treated), arm(result, control)]
+    if result.design.factors:
+        first = control == result.design.arms[0]
+        names = [f"({names[0]})", "the control" if first else f"({names[1]})"]
+    return " vs ".join(names)
+
+
 def arm_name(result: Result, position: int) -> str:
     """An arm's label where it stands alone. A bare number says little, so it gets the column's."""
     design = result.design

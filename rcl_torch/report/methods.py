@@ -265,14 +265,14 @@ def _intervals(result: Result) -> str:
     elif name.startswith("rcl") and result.settings.get("model_error", True):
         allowed.append("the outcome model having been fitted")
     text += f", and allow for {joined(allowed)}." if allowed else "."
+    if result.settings.get("small_sample"):
+        text += " They are corrected for small numbers of rows, clusters or events."
     if sites := result.design.sites:
         text += (
             f" The clusters of {labels.label(result, sites)} were too few to hold any out, so they "
             "were a covariate and the folds were drawn by row. So few say little about how the "
             "effect varies between clusters."
         )
-    if result.settings.get("small_sample"):
-        text += " They are corrected for small numbers of rows, clusters or events."
     if not result.lifts.empty:
         how = (
             "is the risk ratio less one"

@@ -4,9 +4,10 @@ import math
 
 from rcl_torch.estimators.spec import has_interval, uses_outcome_model
 from rcl_torch.report import labels
-from rcl_torch.report.baseline import outcomes_by_arm, trimmed_rows
+from rcl_torch.report.baseline import observed_outcomes, outcomes_by_arm, trimmed_rows
 from rcl_torch.report.headline import population
 from rcl_torch.report.result import Result
+from rcl_torch.report.rounding import rounded
 from rcl_torch.report.tables import arm_labels, parts_table
 from rcl_torch.report.wording import is_pooled_rcl, joined
 from rcl_torch.text import counted, listed, percent
@@ -67,6 +68,7 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
         "Rows used": _rows(result),
         "Rows left out": listed(reasons),
         "Events": listed((f"{k:,} of {rows:,} in arm {arm}" for arm, k, rows in seen), MOST_ARMS),
+        "Observed mean": _observed(result),
         "No outcome": missing and f"{missing}; assumed missing at random",
         "Inputs": result.settings.get("inputs", ""),
         f"Covariates ({len(covariates):,})": listed(covariates, most) or "none",
@@ -107,6 +109,21 @@ def _rows(result: Result) -> str:
             f"; {trimmed_rows(result):,} trimmed for a propensity below {result.estimand.trim:g}"
         )
     return rows
+
+
+def _observed(result: Result) -> str:
+    """Each arm's plain mean and spread. Of a yes/no outcome, the count of events says as much."""
+    design = result.design
+    if design.sample.binary or design.denominator or design.factors:
+        return ""
+    table = observed_outcomes(result)
+    rows = zip(arm_labels(result, design.arms), table["mean"], table["sd"], strict=True)
+    words = (
+        f"{rounded(mean, sd / 10)} (SD {rounded(sd, sd / 10)}) in arm {arm}"
+        for arm, mean, sd in rows
+        if math.isfinite(sd)
+    )
+    return listed(words, MOST_ARMS)
 
 
 def _score(result: Result) -> str:

@@ -24,14 +24,17 @@ def robustness_sentence(result: Result) -> str | None:
     Of several effects, it speaks of the weakest one whose interval excludes zero, if any does.
     """
     table = result.robustness
+    if "after_treatment" in result.extras:  # which estimate it would speak of is in doubt
+        return None
     if table.empty or table["robustness_value"].isna().all():
         return None
     clear = table[table["robustness_value_ci"] > 0]
     row = (table if clear.empty else clear)["robustness_value"].idxmin()
     arm, control, value, of_interval = (table.at[row, column] for column in table.columns[:4])
-    arm, control = labels.arm(result, arm), labels.arm(result, control)
     subject = (
-        "the estimate" if len(result.design.arms) == 2 else f"the estimate for {arm} vs {control}"
+        "the estimate"
+        if len(result.design.arms) == 2
+        else f"the estimate for {labels.pair(result, arm, control)}"
     )
     if len(clear) > 1:
         subject += f", the least robust of the {len(clear)} clear effects,"

@@ -20,8 +20,8 @@ def contrasts(result: Result, table: pd.DataFrame) -> list[str]:
     """The name of each row of a table like `effects`."""
     if headline.are_terms(result, table):
         return [labels.crossed(result, term) for term in table["term"]]
-    treated, controls = (arm_labels(result, table[side]) for side in ("treatment", "control"))
-    return [f"{a} vs {b}" for a, b in zip(treated, controls, strict=True)]
+    arms = zip(table["treatment"], table["control"], strict=True)
+    return [labels.pair(result, treated, control) for treated, control in arms]
 
 
 def arm_labels(result: Result, arms: Iterable[object]) -> list[str]:
@@ -74,7 +74,7 @@ def estimates_table(
     words = list(front)
     if "treatment" in data and (not front or len(result.effects) > 1):
         words.append((labels.treatment(result), contrasts(result, data)))
-    numbers = [("rows", cells(data["rows"] / result.design.imputations))] if "rows" in data else []
+    numbers = [("rows", cells(data["rows"]))] if "rows" in data else []
     shown = data if ratio or own_units else in_units(result, data)
     numbers += _estimates(shown, interval_name(result, joint), ratio)
     numbers = [column for column in numbers if errors or column[0] != "std. error"]

@@ -31,7 +31,10 @@ def choices_table(result: Result, rows: Predictions, plan: Plan) -> pd.DataFrame
     for name, effects in shortlist(result).items():
         if name not in ("unadjusted", result.estimator):
             found.append(("estimator", f"estimator {name}", used, effects))
-    parts = [table.assign(kind=kind, choice=name, rows=count) for kind, name, count, table in found]
+    parts = [
+        table.assign(kind=kind, choice=name, rows=round(count / design.imputations))
+        for kind, name, count, table in found
+    ]
     columns = [
         "kind",
         "choice",
@@ -64,7 +67,7 @@ def _variants(result: Result, rows: Predictions) -> Iterator[tuple[str, str, Pre
         count = int((least >= (trim or 0)).sum())
         if count and count not in counts:
             counts.add(count)
-            name = f"propensities of {trim:g} or more" if trim else "no trimming"
+            name = f"trimming at {trim:g}" if trim else "no trimming"
             yield "trimming", name, replace(rows, estimand=Estimand(rows.estimand.name, trim))
     # A denominator's predictions are not kept for each repeat.
     for number, (g, pi) in enumerate([] if result.design.denominator else result.by_repeat, 1):

@@ -37,7 +37,7 @@ def subgroup_tables(
             own = rows.subset(among)
             estimates.append(own.estimate(plan.spec, plan.seed, plan.model_error)[0])
             table = tables.effects(estimates[-1], own.true_means, every_pair=every, tables=count)
-            table.insert(0, "rows", len(among))
+            table.insert(0, "rows", round(len(among) / design.imputations))
             table.insert(0, "subgroup", pd.Series([label] * len(table), dtype=object))
             parts.append(table.assign(column=name))
             smallest[label if len(groups) == 1 else value_key(str(name), label)] = own.counts.min()

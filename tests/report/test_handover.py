@@ -144,14 +144,14 @@ def test_each_other_choice_is_the_study_that_makes_it(frame):
     expected = {
         "as reported": found,
         "complete cases": complete,
-        "propensities of 0.1 or more": found.with_estimator(trim=0.1),
+        "trimming at 0.1": found.with_estimator(trim=0.1),
         "estimator rcl_2_1": found.with_estimator("rcl_2_1"),
     }
     table = found.choices.set_index("choice")
     for name, other in expected.items():
         assert list(table.loc[name, NUMBERS]) == pytest.approx(list(other.effects.loc[0, NUMBERS]))
     assert table.loc["complete cases", "rows"] == len(complete.rows) < len(found.rows)
-    assert "no trimming" in list(expected["propensities of 0.1 or more"].choices["choice"])
+    assert "no trimming" in list(expected["trimming at 0.1"].choices["choice"])
     assert set(run(trial().assign(p0=0.5, p1=0.5)).choices["kind"]) == {"reported", "estimator"}
 
 

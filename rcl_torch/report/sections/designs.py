@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.report import headline, labels
+from rcl_torch.report.baseline import is_flag
 from rcl_torch.report.forest import Line, forests
 from rcl_torch.report.panels import BLUE, GREY
 from rcl_torch.report.result import Result
@@ -68,8 +69,7 @@ def placebo(result: Result, data: pd.DataFrame) -> Section:
 
 
 def _placebo_name(result: Result, name: str) -> str:
-    values = result.design.companions[name]
-    flag = np.isin(values[~np.isnan(values)], (0, 1)).all()
+    flag = is_flag(result.design.companions[name])
     return f"{labels.label(result, name)} (probability)" if flag else labels.with_unit(result, name)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.report import labels
+from rcl_torch.report.baseline import is_flag
 from rcl_torch.report.forest import Line, forests
 from rcl_torch.report.panels import BLUE, GREY
 from rcl_torch.report.result import Result
@@ -89,9 +90,15 @@ def heterogeneity(result: Result, data: pd.DataFrame) -> Section:
 def _term(result: Result, term: str) -> str:
     if term == AVERAGE:
         return "average effect"
-    kinds = {coding.name: coding.kind for coding in result.design.encoder.codings}
-    step = {"number": labels.unit(result, term) or "unit", "date": "day"}.get(kinds.get(term, ""))
-    return labels.feature_label(result, term) + f", per {step}" * bool(step)
+    encoder = result.design.encoder
+    if term not in encoder.covariates:
+        return labels.feature_label(result, term)
+    k = encoder.covariates.index(term)
+    kind, values = encoder.codings[k].kind, result.design.sample.x[:, encoder.slices[k].start]
+    if kind != "date" and not encoder.codings[k].offset and is_flag(values):
+        return labels.condition(result, term, "yes" if kind == "yes/no" else 1)
+    step = "day" if kind == "date" else labels.unit(result, term) or "unit"
+    return f"{labels.label(result, term)}, per {step}"
 
 
 def _trends(result: Result, data: pd.DataFrame, terms: list[str]) -> str:

@@ -6,9 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from rcl_torch.report import labels
-from rcl_torch.report.forest import Line, forests
 from rcl_torch.report.grid import TextTable
-from rcl_torch.report.panels import BLUE, GREY
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import Measured, in_units, measured
 from rcl_torch.report.sections.section import Section
@@ -94,20 +92,19 @@ def choices(result: Result, data: pd.DataFrame) -> Section:
     title = f"The effect under other choices{labels.in_effect_unit(result)}"
     notes = ["Complete cases and trimming average over other rows, whose effect may truly differ."]
     notes *= bool(data["kind"].isin(["complete cases", "trimming"]).any())
+    if idle := [kind for kind in ("complete cases", "trimming") if kind not in set(data["kind"])]:
+        notes.append(f"Not shown: {joined(idle)}, which would keep every row, or too few.")
     front = [("choice", list(data["choice"]))]
     shown = data.drop(columns="p_value")
-    lines = [
-        Line(name, BLUE if one else GREY) for name, one in zip(data["choice"], own, strict=True)
-    ]
     tried = [words for kind, words in _CHOICES.items() if (data["kind"] == kind).any()]
     table = estimates_table(result, title, shown, front, notes=notes, errors=False)
     return Section(
         "Does the effect depend on our choices?",
         replace(table, data=data, marked=0 if own.sum() == 1 else None),
-        finding=_spread(result, data[~own]),
+        finding=_spread(result, data[~own])
+        + " No agreement here lifts an alarm." * bool(result.alarms),
         guide="Each row changes one choice. No model is fitted again.",
         methods=f"From the same predictions, we repeated the estimate {joined(tried)}.",
-        chart=forests(result, data, lines),
     )
 
 
