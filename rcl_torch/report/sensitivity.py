@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.report import labels
-from rcl_torch.report.panels import BLUE, GREY, MOST_PANELS, ORANGE, Chart, Panel, shorten, versus
+from rcl_torch.report.panels import (
+    BLUE,
+    GREY,
+    MOST_PANELS,
+    ORANGE,
+    Chart,
+    Panel,
+    legend,
+    shorten,
+    versus,
+)
 from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import in_units
 from rcl_torch.text import counted, percent
@@ -79,6 +89,4 @@ def _draw(axes: Axes, row: Any) -> None:
     axes.plot(row.cf_d, row.cf_y, "D", color=BLUE, label="supposed", clip_on=False)
     axes.set_xlabel("cf_d: its share of what decides the arm")
     axes.set_ylabel("cf_y: its share of the outcome's residual")
-    axes.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8, borderaxespad=0
-    )
+    legend(axes)

@@ -27,7 +27,7 @@ LABEL_WIDTH = 22
 
 def show(result: Result, console: Console | None = None, plain: bool = False) -> None:
     """Print the summary, by default to standard output. `plain` frames are ASCII."""
-    out = _Printer(console or Console(), plain)
+    out = Printer(console or Console(), plain)
     out.line(headline.title(result), "bold")
     out.pairs(list((prose.facts(result, MOST_NAMES) | prose.blends(result)).items()), "dim")
     for alarm in result.alarms:
@@ -97,19 +97,22 @@ def _widths(table: TextTable) -> tuple[list[int], int]:
     return widths, sum(widths) + 2 * (len(widths) - 1)
 
 
-class _Printer:
+class Printer:
     """Prints the user's words as they are: never as markup, and in any encoding."""
 
-    def __init__(self, console: Console, plain: bool) -> None:
+    def __init__(self, console: Console, plain: bool = False) -> None:
         self.console, self.plain = console, plain
 
     def text(self, words: str, style: str = "") -> Text:
+        """Words that the console can encode, and that cannot steer it."""
         return Text(printable(visible(words), self.console.encoding), style, overflow="fold")
 
     def line(self, words: str = "", style: str = "") -> None:
+        """A paragraph, or an empty line."""
         self.console.print(self.text(words, style))
 
     def panel(self, title: str, words: str, colour: str) -> None:
+        """Words in a frame."""
         heading = self.text(title, f"bold {colour}")
         self.line()
         self.console.print(
@@ -124,6 +127,7 @@ class _Printer:
         )
 
     def pairs(self, pairs: list[tuple[str, str]], style: str) -> None:
+        """Names beside their values."""
         grid = Table.grid(padding=(0, 2))
         grid.add_column(style=style, no_wrap=True)
         grid.add_column(overflow="fold", max_width=90)
@@ -132,6 +136,7 @@ class _Printer:
         self.console.print(grid)
 
     def titled(self, table: TextTable) -> None:
+        """A table under its title."""
         self.line()
         self.line(table.title, "bold")
         self.table(table)
@@ -158,3 +163,6 @@ class _Printer:
     def _print_uncut(self, renderable: RenderableType, width: int) -> None:
         options = self.console.options.update(width=width)
         self.console.print(Segments(self.console.render(renderable, options)), crop=False)
+
+
+_Printer = Printer

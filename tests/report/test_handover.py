@@ -47,6 +47,17 @@ def test_labels_and_a_unit_make_a_plain_sentence(study):
     assert "2.6 to 4.5). The mean would be" in text and "kg with it and" in text
 
 
+def test_a_files_variable_labels_are_the_default_and_several_columns_form_subgroups(tmp_path):
+    table = trial(arms=(0, 1)).astype({"dose": int})
+    table = table.assign(old=1 * (table["age"] > 50), odd=table.index % 2)
+    words = {"dose": "Quitting smoking", "y": "Gain", "old": "Group", "odd": "Group"}
+    table.to_stata(tmp_path / "a.dta", write_index=False, variable_labels=words)
+    found = run(tmp_path / "a.dta", (0, 1), labels={"y": "weight gain"}, subgroup=["old", "odd"])
+    assert finding(found).startswith("Quitting smoking raises weight gain by")
+    assert [row[0] for row in found.tables["subgroups"].rows[::2]] == ["Group (old)", "Group (odd)"]
+    assert list(found.extras["subgroups"]["column"]) == ["old", "old", "odd", "odd"]
+
+
 def test_a_label_is_no_action_when_the_control_is_the_yes(frame):
     flipped = estimate_ate(frame, "dose", "y", ["age"], 1, **QUICK).with_report(**WORDS)
     assert finding(flipped).startswith("Setting quitting smoking to 0 rather than 1 lowers")

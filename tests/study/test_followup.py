@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from benchmarks import studies
 from rcl_torch import InputError, estimate_ate, load_study
 from rcl_torch.checks.sensitivity import exposures
-from rcl_torch.cli import _resolved
+from rcl_torch.cli import resolved
 from rcl_torch.commands import run as run_command
 from rcl_torch.report.sensitivity import robustness_sentence
 from rcl_torch.study.effects import Tabulator
@@ -200,16 +200,16 @@ def test_the_command_line_writes_both_answers_and_refuses_a_wrong_name_at_once(t
     table = f"data=table data.path={tmp_path}/in.csv data.treatment=t data.outcome=y"
     settings = f"{table} model=lasso_lr estimator=rcl_2_1 folds=2 output_dir={tmp_path}/out".split()
     with pytest.raises(InputError, match="'age' is not one"):
-        run_command(_resolved(config(*settings, "heterogeneity=[age]")))
+        run_command(resolved(config(*settings, "heterogeneity=[age]")))
     assert not (tmp_path / "out").exists()
     asked = "heterogeneity=[x1]", "sensitivity.cf_y=0.1", "data.subgroup=group"
-    run_command(_resolved(config(*settings, *asked)))
+    run_command(resolved(config(*settings, *asked)))
     study = load_study(tmp_path / "out" / "study.rcl")
     answers = {"sensitivity": study.sensitivity(0.1), "heterogeneity": study.heterogeneity("x1")}
     for name, expected in answers.items():
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / f"{name}.csv"), expected)
     assert (tmp_path / "out" / "sensitivity.png").read_bytes().startswith(b"\x89PNG")
     assert results(tmp_path / "out")["extras"]["subgroup_test"][0]["df"] == 1
-    run_command(_resolved(config(*settings, "heterogeneity=[x1]", "overwrite=true")))
+    run_command(resolved(config(*settings, "heterogeneity=[x1]", "overwrite=true")))
     assert "earlier run: sensitivity.csv, sensitivity.png\n" in capsys.readouterr().out
     assert [path.name for path in (tmp_path / "out").glob("*ity.*")] == ["heterogeneity.csv"]
