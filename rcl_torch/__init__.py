@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rcl_torch.data.sources import load_dataset
     from rcl_torch.errors import InputError, RCLError, RCLWarning
     from rcl_torch.estimators.baselines import Baseline
+    from rcl_torch.estimators.effect_metric import EffectMetric
     from rcl_torch.estimators.estimate import Estimate
     from rcl_torch.estimators.head import RCLHead
     from rcl_torch.estimators.metrics import EpsilonATE, RCLMetric, SigmaATE
@@ -27,6 +28,7 @@ __all__ = [
     "MLP",
     "Baseline",
     "Dragonnet",
+    "EffectMetric",
     "EpsilonATE",
     "Estimate",
     "Finding",
@@ -56,6 +58,7 @@ _HOMES = {
     "data.sources": ("load_dataset",),
     "errors": ("InputError", "RCLError", "RCLWarning"),
     "estimators.baselines": ("Baseline",),
+    "estimators.effect_metric": ("EffectMetric",),
     "estimators.estimate": ("Estimate",),
     "estimators.head": ("RCLHead",),
     "estimators.metrics": ("EpsilonATE", "RCLMetric", "SigmaATE"),
