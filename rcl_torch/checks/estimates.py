@@ -18,12 +18,6 @@ GAP_SIZE = 0.5
 FEW_CLUSTERS = 20
 FEW_SUBGROUP_ROWS = 30
 
-_UNSTABLE_ORDER = declare(
-    "unstable_order",
-    "alarm",
-    meaning="RCL with an odd order r divides by almost nothing.",
-    remedy="Use an even r.",
-)
 _UNDEFINED = declare(
     "undefined",
     "alarm",
@@ -56,12 +50,6 @@ _UNDEFINED_RATIO = declare(
     meaning="An arm's estimated risk is 0 or 1, or beyond them.",
     remedy="Report the risk difference.",
 )
-
-
-def estimator_notes(evidence: Evidence) -> Iterator[Finding]:
-    """An odd order that divides by next to nothing."""
-    for note in evidence.notes:
-        yield _UNSTABLE_ORDER(note)
 
 
 def undefined(evidence: Evidence) -> Iterator[Finding]:

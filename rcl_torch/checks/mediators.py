@@ -17,8 +17,9 @@ from rcl_torch.tables.screen import CLEAR, Gap, Screen
 LATER = re.compile(r"\b(follow ?up|fu|post(?! ?code)|after|later|final|end ?line)\d*\b")
 """Words in the name of a later measurement."""
 
-STRONG, VERY_STRONG = 1.0, 1.5
-"""Differences between arms, in SDs, that few confounders reach, and that hardly any do."""
+STRONG = 1.7
+"""A difference between arms, in SDs, that hardly any confounder reaches. A normal one that
+multiplies the odds of treatment by 7 in each SD gives 1.5."""
 
 _TAKE_UP = re.compile(r"\b(up ?take|(take|took) ?up|adhere\w*|compli(ed|ance|ant)|redeemed)\b")
 _FEW = 5  # where more columns differ between the arms, that is ordinary confounding
@@ -91,7 +92,7 @@ def _carriers(
         if (gap.yes_no or gap.size > STRONG) and gap.size > largest / 2 and name not in told
     ]
     if not _otherwise_random(screen, [*sure, *told, *marked], related):
-        marked = [name for name in marked if plain[name].size > VERY_STRONG]
+        marked = [name for name in marked if plain[name].size > STRONG]
     few = list(plain) if default and len(related) <= 3 else []
     for names, alarm, halved in (
         (told + marked if len(marked) <= _FEW else told, default, default),

@@ -67,7 +67,9 @@ def _complete_outcome(column: Column) -> Outcome:
         )
     if column.kind == "number":
         values = column.numbers("number").astype(np.float64)
-        outcome = Outcome(values, None, far_notes(column, values, np.sort(values)))
+        outcome = Outcome(
+            values, None, [*column.notes, *far_notes(column, values, np.sort(values))]
+        )
     else:
         outcome = _two_labels(column)
     if outcome.values.min() == outcome.values.max():
