@@ -97,7 +97,7 @@ def name_rows(axes: Axes, names: list[str]) -> None:
 
 
 def legend(axes: Axes) -> None:
-    """Above the axes. A name may come behind a space, as matplotlib hides one that starts with _."""
+    """Above the axes. A name may follow a space, as matplotlib hides one that starts with _."""
     place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 0.99), "borderpad": 0}
     drawn = axes.legend(fontsize=8, frameon=False, ncols=2, **place)
     for text in drawn.get_texts():

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcl_torch.errors import InputError
+from rcl_torch.errors import InputError, unknown
 from rcl_torch.tables.columns.limits import Limits
 from rcl_torch.tables.columns.lookup import Table, as_labels, column_name, is_vector
 from rcl_torch.tables.columns.roles import read_subgroups
 from rcl_torch.tables.design import Design
-from rcl_torch.tables.reading.cells import LABELS
+from rcl_torch.tables.reading.cells import LABELS, key
 from rcl_torch.tables.reading.values import Column
 from rcl_torch.text import listed
 
@@ -50,8 +50,8 @@ def annotated(
     return replace(
         design,
         title=design.title if title is None else _text(title, "title") or None,
-        labels=from_file | design.labels | _by_column(labels, known, "label"),
-        units=design.units | _by_column(units, known, "unit"),
+        labels=from_file | design.labels | _by_column(labels, known, "label", _levels(design)),
+        units=design.units | _by_column(units, known, "unit", None),
     )
 
 
@@ -98,8 +98,17 @@ def _distinct(labels: Mapping[str, str]) -> dict[str, str]:
     }
 
 
-def _by_column(given: Any, known: Table, what: str) -> dict[str, str]:
-    """The user's texts under the table's own spelling of each name."""
+def _levels(design: Design) -> dict[str, list[Any]]:
+    """The values of the columns for which a design holds a list of them."""
+    found = {coding.name: coding.levels for coding in design.encoder.codings if coding.levels}
+    found |= {str(own.name): list(own.cat.categories) for own in subgroup_columns(design)}
+    return found | {design.treatment: design.arms} | design.factors
+
+
+def _by_column(
+    given: Any, known: Table, what: str, levels: dict[str, list[Any]] | None
+) -> dict[str, str]:
+    """The user's texts under the table's own spellings. With `levels`, a key may name a value."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -107,11 +116,18 @@ def _by_column(given: Any, known: Table, what: str) -> dict[str, str]:
             f"{what}s must map columns to text, as in {{'wt82_71': 'weight gain'}}; got {given!r}."
         )
     found = {}
-    for key, text in given.items():
-        name, role = column_name(key), f"column in {what}s"
-        column, equals, value = map(str.strip, name.partition("="))
-        if what == "label" and equals and known.has(column):
-            name = value_key(known.find(column, role), value)
+    for asked, text in given.items():
+        name, role = column_name(asked), f"column in {what}s"
+        # A command line escapes the = in a key.
+        column, equals, value = map(str.strip, name.replace("\\=", "=").partition("="))
+        if levels is not None and equals and known.has(column):
+            column = known.find(column, role)
+            spelt = {key(level): level for level in levels.get(column, [value])}
+            if key(value) not in spelt:
+                raise unknown(
+                    f"value of {column!r} in labels", value, list(map(str, spelt.values()))
+                )
+            name = value_key(column, spelt[key(value)])
         else:
             name = known.find(name, role)
         found[name] = _text(text, what)

@@ -67,6 +67,7 @@ def test_a_label_is_no_action_when_the_control_is_the_yes(frame):
     ("options", "words"),
     [
         ({"labels": {"agee": "Age"}}, "column in labels 'agee'"),
+        ({"labels": {"town=east": "East"}}, "value of 'town' in labels 'east'"),
         ({"labels": ["Age"]}, "must map columns to text"),
         ({"title": ["a", "b"]}, "must be text"),
         ({"subgroup": "region"}, r"subgroup=frame\['region'\]"),
