@@ -53,6 +53,8 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
     covariates = [labels.with_name(result, name) for name in design.encoder.covariates]
     treatments = [labels.with_name(result, name) for name in design.factors or [design.treatment]]
     roles = {"Treatment": joined(treatments), "Outcome": labels.with_name(result, design.outcome)}
+    renamed = [(arm, labels.arm(result, arm)) for arm in design.arms if not design.factors]
+    roles["Arms"] = listed((f"{arm} is {name}" for arm, name in renamed if name != str(arm)), most)
     codings = design.encoder.codings
     named = design.title or design.labels  # otherwise the title holds both columns' names
     seen = zip(

@@ -27,12 +27,13 @@ def subgroups(result: Result, data: pd.DataFrame) -> Section:
     values = [labels.value_label(result, column, value) for column, value in pairs]
     front = [(names[0], values)] if len(names) == 1 else [("by", headings), ("subgroup", values)]
     title = f"Effects by subgroup{among(result)}{labels.in_effect_unit(result)}"
+    tests = _tests(result, len(names) > 1)
     overall = result.extras.get("pairs", result.effects)
     lines = [Line("all rows", BLUE)] * len(overall)
     lines += [Line(value, GREY, heading) for heading, value in zip(headings, values, strict=True)]
     return Section(
         "Does the effect differ between subgroups?",
-        estimates_table(result, title, data, front, notes=_tests(result, len(names) > 1)),
+        estimates_table(result, title, data, front, notes=tests, errors=False),
         guide=(
             "Two subgroups need not differ just because one interval excludes zero and the other "
             "does not: go by the test. Among many tests, some small p arise by chance."
