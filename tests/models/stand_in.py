@@ -26,7 +26,9 @@ class Remote(torch.Tensor):
 
     def __new__(cls, held):
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset()}
-        made = cls._make_wrapper_subclass(cls, held.shape, dtype=held.dtype, device=DEVICE, **layout)
+        made = cls._make_wrapper_subclass(
+            cls, held.shape, dtype=held.dtype, device=DEVICE, **layout
+        )
         made.held = held
         return made
 
@@ -71,7 +73,9 @@ class Operations(TorchDispatchMode):
         if operation._schema.is_mutable and result is not None:
             return kwargs.get("out", args[0])
         # A view is an inference tensor exactly when its base is.
-        inference = args[0].is_inference() if operation.is_view else torch.is_inference_mode_enabled()
+        inference = (
+            args[0].is_inference() if operation.is_view else torch.is_inference_mode_enabled()
+        )
         with torch.inference_mode(inference):
             return result if leaving else tree_map_only(torch.Tensor, Remote, result)
 
