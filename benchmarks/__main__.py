@@ -18,11 +18,15 @@ RUNS = {
     "studies": "studies",
     "nsw": "studies",
     "scale": "scale",
+    "release": "release",
+    "kernels": "kernels",
     "stacking": "speed",
     "head": "speed",
     "commands": "speed",
     "operations": "operations",
     "images": "images",
+    "choice": "choice",
+    "cases": "cases",
 }
 
 
@@ -34,9 +38,10 @@ def main(arguments: list[str] | None = None) -> None:
     add("--data", nargs="+", choices=PROBLEMS, default=["ihdp"], help="for compare")
     add("--methods", nargs="+", choices=METHODS, default=["rcl", "doubleml_lightgbm"])
     add("--draws", type=int, help="the sets to take of each design or suite")
-    add("--suites", nargs="+", default=["tuning"], help="a group, design or folder")
+    add("--suites", nargs="+", default=["tuning"], help="a group, design, or folder of suites")
     add("--estimand", choices=["ate", "att", "overlap"], default="ate", help="for suite")
-    add("--designs", nargs="+", help="for studies; all of them if left out")
+    add("--designs", nargs="+", help="for studies and release; all of them if left out")
+    add("--release", type=Path, help="for release: a checkout of the earlier version")
     add("--model", help="for studies and nsw: a model's name, or linear")
     add("--estimator", help="for studies and nsw")
     add("--records", default="accuracy", help="the name that results are kept under")

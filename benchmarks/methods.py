@@ -4,7 +4,7 @@ All cross-fit in five folds, except BART, and CATENets, which has no intervals e
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -58,11 +58,11 @@ def ours(problem: Problem, setup: Setup, **options: Any) -> Answer:
 def from_parts(
     problem: Problem,
     setup: Setup,
-    outcome: list[int] | None = None,
-    propensity: list[int] | None = None,
+    outcome: Sequence[str] = (),
+    propensity: Sequence[str] = (),
     **options: Any,
 ) -> Answer:
-    """`ours`, on the default model's stored predictions. Its time says nothing."""
+    """`ours`, on the default model's stored predictions, less some parts. It is not timed."""
     fit = partial(_study, problem, setup)
     found = parts.stored(problem, setup.seed, setup.folder / "predictions", fit)
     return ours(problem, setup, **parts.blended(found, problem, outcome, propensity), **options)
@@ -160,12 +160,12 @@ METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
     "dragonnet": partial(ours, model="dragonnet", estimator="rcl_2_1"),
     "auto": from_parts,
     **{f"auto_{name}": partial(from_parts, estimator=name) for name in ("rcl_2_1", "aipw")},
-    "no_network": partial(from_parts, outcome=[1, 2, 3], propensity=[1, 2]),
-    "no_kernel": partial(from_parts, outcome=[0, 3]),
-    "no_residual_trees": partial(from_parts, outcome=[0, 1, 3]),
-    "no_index": partial(from_parts, outcome=[0, 1, 2]),
-    "no_propensity_trees": partial(from_parts, propensity=[0, 1]),
-    "no_logistic": partial(from_parts, propensity=[0, 2]),
+    "no_network": partial(from_parts, outcome=["network"], propensity=["network"]),
+    "no_kernel": partial(from_parts, outcome=["kernel", "trees"]),
+    "no_residual_trees": partial(from_parts, outcome=["trees"]),
+    "no_index": partial(from_parts, outcome=["index"]),
+    "no_propensity_trees": partial(from_parts, propensity=["trees"]),
+    "no_logistic": partial(from_parts, propensity=["linear"]),
     **{
         f"dragonnet_no_{key}": partial(
             ours, model={"name": "dragonnet", key: off}, estimator="rcl_2_1"

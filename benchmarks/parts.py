@@ -5,7 +5,7 @@ Empty the folder after a change to the models.
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ from scipy.special import softmax
 
 from benchmarks.problems import Problem
 from rcl_torch.files import atomic
-from rcl_torch.models.blend.fitted import PARTS
 
 
 def stored(
@@ -26,10 +25,10 @@ def stored(
     if not path.exists():
         study = fit()
         x, models = study.design.sample.x, study.predictor.fitted.models
-        g, logits = (np.zeros((len(p), *study.propensity.shape)) for p in PARTS.values())
+        every = models.of("outcome"), models.of("propensity")
+        g, logits = (np.zeros((len(p), *study.propensity.shape)) for p in every)
         for member, split in enumerate(study.predictor.splits):
-            rows, every = split.test, np.ones(len(g), bool)
-            g[:, rows], logits[:, rows] = models.predict(x[rows], member, every)
+            g[:, split.test], logits[:, split.test] = models.predict(x[split.test], member)
         folder.mkdir(parents=True, exist_ok=True)
         with atomic(path, overwrite=True) as scratch, scratch.open("wb") as file:
             np.savez(
@@ -45,25 +44,28 @@ def stored(
 def blended(
     found: dict[str, np.ndarray],
     problem: Problem,
-    outcome: list[int] | None,
-    propensity: list[int] | None,
+    outcome: Sequence[str],
+    propensity: Sequence[str],
 ) -> dict[str, np.ndarray]:
-    """The predictions of a blend of the parts in these positions alone. None is the whole blend."""
-    from rcl_torch.models.blend.shares import logit_shares, outcome_shares
+    """The predictions of a blend without the parts that are named for each target."""
+    from rcl_torch.models.shares import logit_shares, outcome_shares
 
     given = {role: found[role] for role in ("outcome_pred", "propensity")}
-    g, logits, arm, ones = (
-        found["g"],
-        found["logits"],
-        problem.treatment,
-        np.ones(len(problem.outcome)),
-    )
+    arm, ones = problem.treatment, np.ones(len(problem.outcome))
     if outcome:
-        names, own = [PARTS["outcome"][i] for i in outcome], g[:, np.arange(len(arm)), arm]
-        shares = outcome_shares(names, own[outcome], problem.outcome, ones)
-        given["outcome_pred"] = np.tensordot(shares, g[outcome], 1)
+        g, prior_sds = _without(outcome, "outcome", found["g"])
+        shares = outcome_shares(g[:, np.arange(len(arm)), arm], problem.outcome, ones, prior_sds)
+        given["outcome_pred"] = np.tensordot(shares, g, 1)
     if propensity:
-        names = [PARTS["propensity"][i] for i in propensity]
-        factors, intercepts = logit_shares(names, logits[propensity], arm, ones)
-        given["propensity"] = softmax(np.tensordot(factors, logits[propensity], 1) + intercepts, 1)
+        logits, prior_sds = _without(propensity, "propensity", found["logits"])
+        factors, intercepts = logit_shares(logits, arm, ones, prior_sds)
+        given["propensity"] = softmax(np.tensordot(factors, logits, 1) + intercepts, 1)
     return given
+
+
+def _without(names: Sequence[str], target: str, each: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    from rcl_torch.models.blend import default_parts
+
+    parts = [one for one in default_parts() if target in one.predicts]
+    kept = [i for i, one in enumerate(parts) if one.name not in names]
+    return each[kept], [parts[i].prior_sd for i in kept]

@@ -79,6 +79,14 @@ def dense(draw: int) -> Problem:
     return Problem(x.astype(np.float32), treatment, outcome, np.array([2.0]))
 
 
+def wide(draw: int) -> Problem:
+    """300 rows and 1,500 covariates, five of which move the outcome, and one of those the arm."""
+    rng = np.random.default_rng([draw, 9])
+    x = rng.standard_normal((300, 1500), np.float32)
+    treatment = (rng.random(300) < expit(x[:, 0])).astype(np.int64)
+    return Problem(x, treatment, x[:, :5].sum(1) + treatment + rng.standard_normal(300), np.ones(1))
+
+
 def easy(draw: int) -> Problem:
     """Mild, linear confounding and a constant effect: a check on how a method is set up."""
     base = _of(design_s(4000, 0.5, draw))
@@ -102,5 +110,6 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "no_effect": no_effect,
     "thresholds": thresholds,
     "dense": dense,
+    "wide": wide,
     "easy": easy,
 }

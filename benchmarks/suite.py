@@ -23,9 +23,10 @@ FOLDERS = {
     "acic2017_mild": ("acic2017", "confounding == 0"),
     "acic2017_strong": ("acic2017", "confounding == 1"),
     "acic2019": ("acic2019", None),
+    "acic2018": ("acic2018", None),
 }
 GROUPS = {
-    "tuning": [*FOLDERS, "ihdp", *designs.TUNING, "dense", "thresholds"],
+    "tuning": [*list(FOLDERS)[:4], "ihdp", *designs.TUNING, "dense", "thresholds"],
     "further": list(designs.FURTHER),
     "held_out": list(designs.HELD_OUT),
 }
@@ -36,7 +37,7 @@ def folder_sets(folder: Path, query: str | None = None) -> Sets:
     if not (folder / "index.csv").is_file():
         raise SystemExit(
             f"There is no {folder / 'index.csv'}. Give --suites a design's name or a folder of "
-            "sets; the ACIC suites are read from $RCL_TORCH_DATA/suites."
+            "sets or of suites; the ACIC suites are read from $RCL_TORCH_DATA/suites."
         )
     index = pd.read_csv(folder / "index.csv")
 
@@ -76,8 +77,16 @@ def sets_of(name: str, draws: int | None = None) -> Sets:
     return {name: sets[name] for name in names}
 
 
+def suites_of(name: str) -> list[str]:
+    """A group's suites, the suites in a folder of suites, or else the one that is named."""
+    if name in GROUPS:
+        return GROUPS[name]
+    inner = [] if Path(name, "index.csv").exists() else sorted(Path(name).glob("*/index.csv"))
+    return [str(index.parent) for index in inner] or [name]
+
+
 def _wanted(args: Namespace) -> Iterator[tuple[dict[str, str], Callable[[], Problem]]]:
-    for suite in (row for name in args.suites for row in GROUPS.get(name, [name])):
+    for suite in (row for name in args.suites for row in suites_of(name)):
         for name, read in sets_of(suite, args.draws).items():
             for method in args.methods:
                 yield {"suite": suite, "set": name, "method": method}, read

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 import pytest
 
-from benchmarks import compare, designs, methods, problems
+from benchmarks import compare, designs, methods, problems, suite
 from benchmarks.speed import algorithm_1
 from tests import oracle
 
@@ -59,3 +59,16 @@ def test_correlated_draws_do_not_turn_on_rounding():
     )
     np.testing.assert_allclose(first, second, atol=1e-9)
     np.testing.assert_allclose(np.cov(first.T), cov, atol=0.03)
+
+
+def test_a_folder_of_suites_gives_a_row_for_each(tmp_path, monkeypatch):
+    for name, ate in (("a", 1.0), ("b", 3.0)):
+        (folder := tmp_path / "suites" / name).mkdir(parents=True)
+        (folder / "index.csv").write_text(f"name,x_file,file,ate\none,x.csv,rows.csv,{ate}\n")
+        (folder / "x.csv").write_text("x\n1\n2\n3\n")
+        (folder / "rows.csv").write_text("d,y\n0,0\n1,1\n0,2\n")
+    monkeypatch.setattr(methods, "METHODS", {"two": lambda *_: ([2.5], [2], [4])})
+    args = Namespace(folder=tmp_path, records="a", suites=[str(tmp_path / "suites")], draws=None)
+    vars(args).update(threads=1, device="cpu", estimand="ate", methods=["two"])
+    found = suite.suite(args)
+    assert found["bias"].tolist() == [1.5, -0.5, 0.5] and found["coverage"].tolist() == [0, 1, 0.5]

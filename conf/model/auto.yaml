@@ -6,4 +6,5 @@ defaults:
 name: auto
 input_penalty: 2.6
 patience: 4
-max_epochs: 15
+max_epochs: 6
+thresholds: null

@@ -14,11 +14,11 @@ from rcl_torch.estimators.spec import has_interval, parse_estimator
 from rcl_torch.experiments.settings import Case, Settings
 from rcl_torch.experiments.store import Arrays, Record, Store
 from rcl_torch.experiments.trials import Trial, seed_for
+from rcl_torch.models.classical import PAIRS
+from rcl_torch.models.classical.pairs import named_nuisance
 from rcl_torch.models.folds import single_split
 from rcl_torch.models.learner import Runtime
 from rcl_torch.models.networks.recipe import PRESETS
-from rcl_torch.models.pairs import PAIRS
-from rcl_torch.models.pairs.paper import named_nuisance
 from rcl_torch.models.training.learner import NetworkLearner
 
 TARGETS = ("outcome", "propensity")

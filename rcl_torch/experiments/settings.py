@@ -6,9 +6,9 @@ from typing import Any
 
 from rcl_torch.data.simulation import ASSIGNMENTS, population
 from rcl_torch.errors import InputError, unknown, whole
+from rcl_torch.models.classical import PAIRS
+from rcl_torch.models.classical.pairs import named_nuisance
 from rcl_torch.models.networks.recipe import PRESETS
-from rcl_torch.models.pairs import PAIRS
-from rcl_torch.models.pairs.paper import named_nuisance
 
 ESTIMATORS = (
     *("dr", "rcl_2_2_published", "rcl_2_2"),

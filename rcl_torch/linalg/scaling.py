@@ -1,5 +1,6 @@
 """Standardising columns. Every function ignores NaN, and gives a constant column the gain 0."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,6 +50,14 @@ def winsorise(x: Tensor, tail: float) -> Tensor:
     """
     count = (~x.isnan()).sum(0, keepdim=True).clamp(min=1)
     cut = torch.minimum((count * tail).ceil().long(), (count - 1) // 2)
-    ordered = x.sort(0).values
+    if x.is_cpu:  # NumPy sorts ten times as fast
+        ordered = torch.from_numpy(np.sort(x.detach().T.contiguous().numpy())).T
+    else:
+        ordered = x.sort(0).values
     low, high = ordered.gather(0, cut), ordered.gather(0, count - 1 - cut)
     return torch.where(low < high, x.clamp(low, high), x)
+
+
+def associations(x: Tensor, targets: Tensor) -> Tensor:
+    """Each column's largest absolute correlation with any target: (N, p), (N, K) → (p,)."""
+    return (standardise(x).T @ standardise(targets).to(x)).abs().amax(1) / len(x)

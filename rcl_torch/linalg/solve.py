@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+_STRIP = 128
 _BLOCK = 1024
 """Rows that are summed in their own precision. The rounding of a float32 sum of equal terms, such
 as a dummy's, grows in proportion to their number; this many keep it within 2e-5."""
@@ -14,9 +15,13 @@ def gram(z: Tensor, solver: torch.device | str | None = None) -> Tensor:
     Args:
         solver: The device of the result, where that of z has no float64.
     """
-    total = torch.zeros(z.shape[1], z.shape[1], dtype=torch.float64, device=solver or z.device)
-    for block in z.split(_BLOCK):
-        total += (block.T @ block).to(total.device)
+    size, place = z.shape[1], solver or z.device
+    total = torch.zeros(size, size, dtype=torch.float64, device=place)
+    for start in range(0, size, _STRIP):  # torch has no symmetric product, which skips a triangle
+        strip, end = slice(start, start + _STRIP), start + _STRIP
+        for block in z.split(_BLOCK):
+            total[strip, :end] += (block[:, strip].T @ block[:, :end]).to(place)
+        total[:start, strip] = total[strip, :start].T
     return total
 
 
@@ -83,6 +88,8 @@ class Ridge:
 
     def inverse(self) -> Tensor:
         """(G + diag λ)⁻¹, (..., F, F)."""
+        if self.root.device.type != "mps":  # which lacks this kernel
+            return torch.cholesky_inverse(self.root).mT
         eye = torch.eye(self.root.shape[-1], dtype=self.root.dtype, device=self.root.device)
         half = self.whiten(eye)
         return half.mT @ half

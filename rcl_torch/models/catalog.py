@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from rcl_torch.errors import InputError, flag, unknown
+from rcl_torch.models.classical import PAIRS
 from rcl_torch.models.learner import Learner
 from rcl_torch.models.networks.recipe import IN_BLEND, PRESETS, Recipe
-from rcl_torch.models.pairs import PAIRS
 
 CUSTOM = "custom"
 """The name under which the user's own model is recorded."""
@@ -43,9 +43,9 @@ class Entry(NamedTuple):
 
 
 LEARNERS = {
-    "auto": Entry("rcl_torch.models.blend.learner:named_blend", _recipe),
+    "auto": Entry("rcl_torch.models.blend:named_blend", _recipe),
     **dict.fromkeys(PRESETS, Entry("rcl_torch.models.training.learner:named_network", _recipe)),
-    **dict.fromkeys(PAIRS, Entry("rcl_torch.models.pairs.build:named_pair")),
+    **dict.fromkeys(PAIRS, Entry("rcl_torch.models.classical.pairs:named_pair")),
 }
 
 
@@ -123,7 +123,7 @@ def learner_for(description: Mapping[str, Any], model: Any = None) -> Learner:
         settings = recorded | own[2]
         own_step = flag("own_step", settings.pop("own_step")) if "own_step" in settings else None
         return ModuleLearner(own[0], settings, own[1], own_step)
-    from rcl_torch.models.pairs.build import sklearn_pair
+    from rcl_torch.models.classical.pairs import sklearn_pair
 
     return sklearn_pair(*model)
 

@@ -20,11 +20,11 @@ from rcl_torch.experiments.run import run_experiment
 from rcl_torch.experiments.settings import PROTOCOLS, check_options
 from rcl_torch.experiments.store import Store
 from rcl_torch.experiments.trials import built_in_trial, seed_for
+from rcl_torch.models.classical.pairs import named_pair
+from rcl_torch.models.classical.scikit import ScikitModel
 from rcl_torch.models.crossfit import cross_fit
 from rcl_torch.models.folds import single_split
 from rcl_torch.models.learner import Runtime
-from rcl_torch.models.pairs.build import named_pair
-from rcl_torch.models.pairs.scikit import ScikitModel
 
 CONF = Path(__file__).parents[2] / "conf" / "experiment"
 TINY = {

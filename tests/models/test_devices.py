@@ -86,7 +86,7 @@ def test_the_default_study_asks_of_a_gpu_only_what_cuda_and_mps_have():
     estimate_ate(frame, "treatment", "outcome", folds=2)  # imports what the trace patches
     with Trace().following() as trace:
         estimate_ate(frame, "treatment", "outcome", folds=2, trainer={"accelerator": "cpu"})
-    assert trace.operations["baddbmm"] > 50
+    assert trace.operations["baddbmm"] > 20
     assert lacking(trace.operations, "CUDA") == lacking(trace.operations, "MPS") == set()
     assert trace.doubles == set()  # MPS has no float64
 

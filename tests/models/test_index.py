@@ -6,8 +6,8 @@ import torch
 
 from benchmarks import problems
 from rcl_torch import estimate_ate, load_study
-from rcl_torch.models.kernel.index import fit_index, fit_slopes
-from rcl_torch.models.kernel.regression import Rows
+from rcl_torch.models.process.index import SingleIndex
+from rcl_torch.models.process.regression import Observations
 
 SLOPES = np.r_[0.4, -0.3, 0.3, 0.2, np.zeros(11)]
 
@@ -15,7 +15,7 @@ SLOPES = np.r_[0.4, -0.3, 0.3, 0.2, np.zeros(11)]
 def rows_of(z, arm, y, weights=None):
     weights = np.ones(len(y)) if weights is None else weights
     z, y, weights = (torch.from_numpy(part).float() for part in (z, y, weights))
-    return Rows(z, torch.from_numpy(arm), y, weights, int(arm.max()) + 1)
+    return Observations(z, torch.from_numpy(arm), y, weights, int(arm.max()) + 1)
 
 
 def test_strong_slopes_are_those_of_weighted_least_squares_beside_the_arms_levels():
@@ -25,7 +25,9 @@ def test_strong_slopes_are_those_of_weighted_least_squares_beside_the_arms_level
     y = z @ [1, -1, 0.5] + 2 * arm + rng.normal(size=2000)
     design = np.c_[z, np.eye(2)[arm]]
     expected = np.linalg.solve(design.T * weights @ design, design.T * weights @ y)[:3]
-    np.testing.assert_allclose(fit_slopes(rows_of(z, arm, y, weights), 3)[0], expected, atol=1e-3)
+    np.testing.assert_allclose(
+        SingleIndex().slopes(rows_of(z, arm, y, weights), 3)[0], expected, atol=1e-3
+    )
 
 
 def test_each_arms_link_is_recovered_where_a_line_for_each_arm_fails():
@@ -34,7 +36,7 @@ def test_each_arms_link_is_recovered_where_a_line_for_each_arm_fails():
     u = z @ SLOPES
     truth = np.c_[np.exp(u), u + 1, np.tanh(2 * u)]
     y = truth[np.arange(1500), arm] + 0.2 * rng.normal(size=1500)
-    index = fit_index(rows_of(z[:900], arm[:900], y[:900]))
+    index = SingleIndex().index(rows_of(z[:900], arm[:900], y[:900]))
     errors = index(torch.from_numpy(z[900:]).float()).numpy() - truth[900:]
     line = np.polyval(np.polyfit(u, truth[:, 0], 1), u) - truth[:, 0]
     assert np.sqrt(np.square(errors).mean(0)).max() < 0.1 < line.std() / 3

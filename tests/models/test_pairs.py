@@ -15,10 +15,10 @@ from sklearn.svm import LinearSVC
 from rcl_torch.data.simulation import design_s, design_s_propensity
 from rcl_torch.errors import InputError, RCLWarning, TrainingError
 from rcl_torch.models.catalog import make_learner
+from rcl_torch.models.classical import PAIRS
+from rcl_torch.models.classical.pairs import named_pair, sklearn_pair
 from rcl_torch.models.crossfit import cross_fit
 from rcl_torch.models.folds import make_folds
-from rcl_torch.models.pairs import PAIRS
-from rcl_torch.models.pairs.build import named_pair, sklearn_pair
 from rcl_torch.tables.sample import Sample, Split
 
 DATA = design_s(600)

@@ -58,13 +58,22 @@ def write_checkpoint(folder, path):
     return path
 
 
+def only(now, then):
+    """`now` without the keys that have been added since `then`."""
+    if isinstance(now, dict) and isinstance(then, dict):
+        return {key: only(value, then[key]) for key, value in now.items() if key in then}
+    if isinstance(now, list) and isinstance(then, list) and len(now) == len(then):
+        return [*map(only, now, then)]
+    return now
+
+
 @each_with("study.rcl")
 def test_a_stored_study_gives_its_results_and_predictions(folder, tmp_path):
     study, then = load_study(folder / "study.rcl"), read(folder / "results.json")
     study.write(tmp_path)
     now = read(tmp_path / "results.json")
     facts = then.keys() - {"headline", "methods", "references"}  # those are worded afresh
-    assert {key: now[key] for key in facts} == {key: then[key] for key in facts}
+    assert {key: only(now[key], then[key]) for key in facts} == {key: then[key] for key in facts}
     expected = pd.DataFrame(then["comparison"]["dml"])
     pd.testing.assert_frame_equal(study.with_estimator("dml").effects, expected, check_dtype=False)
     predicted = read(folder / "predictions.json")["study"]

@@ -188,7 +188,7 @@ PRESETS = {
     ),
 }
 
-IN_BLEND = _OURS.but(input_penalty=2.6, patience=4, max_epochs=15)
+IN_BLEND = _OURS.but(input_penalty=2.6, patience=4, max_epochs=6, thresholds=None)
 """The network of `auto` prunes more and stops sooner, as the other parts fit the fine detail."""
 
 ON_TABLES = _OURS.but(learning_rate=3e-3, patience=10, plateau=4, averaging=0, linear_start=False)

@@ -8,10 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from rcl_torch.linalg.precision import full_precision
-from rcl_torch.models.kernel.index import fit_slopes
-from rcl_torch.models.kernel.inputs import MOST_COLUMNS
-from rcl_torch.models.kernel.regression import Rows
 from rcl_torch.models.networks.scaling import SCALING_ROWS
+from rcl_torch.models.process.columns import Taming
+from rcl_torch.models.process.index import SingleIndex
+from rcl_torch.models.process.regression import Observations
 from rcl_torch.models.training.loading import Reader
 from rcl_torch.tables.sample import Sample
 from rcl_torch.tensors import as_tensor
@@ -23,10 +23,10 @@ def linear_start(reader: Reader, sample: Sample, rows: np.ndarray) -> Tensor | N
 
     None for a yes/no outcome, and for a wide table, as the cost is cubic in the columns.
     """
-    if sample.binary or not 0 < sample.x.shape[1] <= MOST_COLUMNS:
+    if sample.binary or not 0 < sample.x.shape[1] <= Taming.most_columns:
         return None
     rows = rows[:: -(-len(rows) // SCALING_ROWS)]
     z, targets = reader.table(rows)
     assert targets is not None
     weights = as_tensor(sample.counting_weights(rows)).float()
-    return fit_slopes(Rows(z, *targets[:2], weights, sample.n_arms), 3)[0]
+    return SingleIndex().slopes(Observations(z, *targets[:2], weights, sample.n_arms), 3)[0]

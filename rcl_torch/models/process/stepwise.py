@@ -1,11 +1,11 @@
-"""Stepwise regression with a cost for each term, by sweeping the matrix of sums of products."""
+"""Stepwise regression with a cost for each term, by the sweep operator (Goodnight 1979)."""
 
 from collections.abc import Sequence
 from math import log
 
 import numpy as np
 
-_LEAST_NOISE = 1e-6
+from rcl_torch.models.process.regression import LEAST_NOISE
 
 
 class Stepwise:
@@ -45,7 +45,7 @@ class Stepwise:
 
     def loss(self) -> float:
         """The deviance, plus the chosen terms' costs."""
-        squares = max(self.swept[-1, -1], _LEAST_NOISE * self.rows)
+        squares = max(self.swept[-1, -1], LEAST_NOISE * self.rows)
         return self.rows * log(squares) + self.costs[self.inside].sum()
 
     def add(self, most: int) -> None:
@@ -65,7 +65,7 @@ class Stepwise:
     def _gains(self) -> np.ndarray:
         """The χ² of adding each term that is outside, and of dropping each that is inside."""
         pivots = self.swept.diagonal()[:-1]
-        noise = max(self.swept[-1, -1] / max(self.rows - self.inside.sum(), 1), _LEAST_NOISE)
+        noise = max(self.swept[-1, -1] / max(self.rows - self.inside.sum(), 1), LEAST_NOISE)
         pivots = np.where(self.inside | (pivots > self.floor), np.abs(pivots), np.inf)
         return self.swept[-1, :-1] ** 2 / pivots / noise
 

@@ -4,38 +4,48 @@ A *child* is a *parent* product times one more factor: a column's line, or a ste
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy import sparse
 
-from rcl_torch.models.kernel.products import Factor, Product, Products
-
-ALL_ARMS = -1
-BINS = 24
-LEAST_ROWS = 8
-"""No cut leaves fewer on one side."""
-
-MOST_ARMS = 4
-"""Only so many arms, the largest, are searched for products of their own."""
-
-SINGLES, CHILDREN = 20, 40
-"""How many of the best single factors, and of the best longer products, are proposed."""
+from rcl_torch.models.process.products import ALL_ARMS, Factor, Product, Products, Term
 
 
-class Term(NamedTuple):
-    """A product that acts in one arm, or in `ALL_ARMS`."""
+@dataclass(frozen=True)
+class Screening:
+    """How many products are looked at, and how many of those are proposed.
 
-    product: Product
-    arm: int = ALL_ARMS
+    Attributes:
+        columns, arms: Only the most important columns are cut, and only the largest arms are
+            searched for products of their own.
+        bins: Coarse, as the search moves each step to its best place afterwards.
+        least_rows: No cut leaves fewer on one side: a term of a few rows would learn their noise.
+        singles, children: How many of the best single factors, and of longer products.
+    """
 
-    def without(self, factor: int) -> "Term":
-        return Term(self.product[:factor] + self.product[factor + 1 :], self.arm)
+    columns: int = 60
+    arms: int = 4
+    bins: int = 24
+    least_rows: int = 8
+    singles: int = 20
+    children: int = 40
+
+    def cuts(self, values: np.ndarray) -> np.ndarray:
+        """Halfway between neighbouring values: all of them, or those at evenly spaced ranks."""
+        distinct, counts = np.unique(values, return_counts=True)
+        below = counts.cumsum()[:-1]
+        places = np.flatnonzero(np.minimum(below, len(values) - below) >= self.least_rows)
+        if len(places) >= self.bins:
+            ranks = np.arange(1, self.bins) * len(values) / self.bins
+            nearest = np.searchsorted(below[places], ranks).clip(max=len(places) - 1)
+            places = places[np.unique(nearest)]
+        return (distinct[places] + distinct[places + 1]) / 2
 
 
 class Bins:
-    """The bins of some `columns` of z, side by side.
+    """The bins of some `columns` of z, (d, N), side by side. They know no outcome.
 
     Each bin stands for the step at its lower edge, and a column's first bin for its line.
 
@@ -46,29 +56,32 @@ class Bins:
         arms: What the second axis of the sums stands for.
     """
 
-    def __init__(self, z: np.ndarray, columns: list[int], arm: np.ndarray) -> None:
-        cuts = [_cuts(z[:, j]) for j in columns]
+    def __init__(
+        self, z: np.ndarray, columns: list[int], arm: np.ndarray, settings: Screening
+    ) -> None:
+        self.settings, columns = settings, columns[: settings.columns]
+        cuts = [settings.cuts(z[j]) for j in columns]
         sizes = [len(own) + 1 for own in cuts]
         self.z, self.columns, self.edges = z, columns, np.r_[0, np.cumsum(sizes)]
         self.varied = {j for j, own in zip(columns, cuts, strict=True) if len(own) > 1}
         self.block = np.repeat(np.arange(len(columns)), sizes)
         self.cut, count = np.concatenate([np.r_[0, own] for own in cuts]), sum(sizes)
-        codes = np.stack([np.searchsorted(c, z[:, j]) for c, j in zip(cuts, columns, strict=True)])
+        codes = np.stack([np.searchsorted(c, z[j]) for c, j in zip(cuts, columns, strict=True)])
         codes = (codes.T + self.edges[:-1]).ravel()
-        totals = np.bincount(codes, z[:, columns].ravel(), count)
+        totals = np.bincount(codes, z[columns].T.ravel(), count)
         self.centre = totals / np.bincount(codes, None, count).clip(1)
 
-        largest = np.argsort(-np.bincount(arm), kind="stable")[:MOST_ARMS]
-        self.arms, slot = [ALL_ARMS, *largest.tolist()], np.full(arm.max() + 1, MOST_ARMS)
+        largest = np.argsort(-np.bincount(arm), kind="stable")[: settings.arms]
+        self.arms, slot = [ALL_ARMS, *largest.tolist()], np.full(arm.max() + 1, settings.arms)
         slot[largest] = np.arange(len(largest))
         places = codes + np.repeat(slot[arm], len(columns)) * count
-        marks = np.ones(len(places), np.float32), places, np.arange(len(z) + 1) * len(columns)
-        self.marks = sparse.csc_array(marks, ((slot.max() + 1) * count, len(z)))
+        marks = np.ones(len(places), np.float32), places, np.arange(len(arm) + 1) * len(columns)
+        self.marks = sparse.csc_array(marks, ((slot.max() + 1) * count, len(arm)))
         self.known: dict[Product, tuple[np.ndarray, ...]] = {}
 
     def _binned(self, values: np.ndarray) -> np.ndarray:
-        """(N, P) → the sums in each bin, (P, arms, bins)."""
-        by_arm = (self.marks @ values).T.reshape(values.shape[1], -1, len(self.cut))
+        """(P, N) → the sums in each bin, (P, arms, bins)."""
+        by_arm = (self.marks @ values.T).T.reshape(len(values), -1, len(self.cut))
         return np.concatenate([by_arm.sum(1, keepdims=True), by_arm], 1)[:, : len(self.arms)]
 
     def _times_factors(self, binned: np.ndarray, power: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -81,6 +94,8 @@ class Bins:
 
     def _falls(self, parents: Sequence[Product], residual: np.ndarray) -> np.ndarray:
         """How far each child, beside its parent, lowers the squared error, (P, arms, bins)."""
+        if len(self.known) > 2 * len(parents):  # each holds a value for every row
+            self.known = {parent: self.known[parent] for parent in parents if parent in self.known}
         if new := [parent for parent in parents if parent not in self.known]:
             values = Products.of(new)(torch.from_numpy(self.z)).numpy()
             binned = self._binned(np.square(values))
@@ -88,9 +103,9 @@ class Bins:
             mean = sums / (mass + 1e-12)
             spread = self._times_factors(binned, 2)[0] - mean * sums
             gain = (spread > 1e-4 * mass + 1e-6) / np.maximum(spread, 1e-6)
-            self.known.update(zip(new, zip(values.T, mean, gain, strict=True), strict=True))
+            self.known.update(zip(new, zip(values, mean, gain, strict=True), strict=True))
         values, mean, gain = map(np.stack, zip(*(self.known[p] for p in parents), strict=True))
-        sums, total = self._times_factors(self._binned((values * residual).T))
+        sums, total = self._times_factors(self._binned(values * residual))
         return (sums - mean * total) ** 2 * gain
 
     def propose(
@@ -114,7 +129,8 @@ class Bins:
             return [Term(tuple(sorted((*parents[parent], f))), self.arms[arm]) for f in factors]
 
         best, found = np.maximum.reduceat(falls, self.edges[:-1], 2), []
-        for skipped, part, count in ((0, best[:1], SINGLES), (1, best[1:], CHILDREN)):
+        quotas = (0, best[:1], self.settings.singles), (1, best[1:], self.settings.children)
+        for skipped, part, count in quotas:
             places = np.unravel_index(np.argsort(-part, None)[:count], part.shape)
             for parent, arm, block in zip(*places, strict=True):
                 found += children(parent + skipped, arm, block, 0.8)
@@ -125,14 +141,3 @@ class Bins:
                     block = self.columns.index(factor.column)
                     found += children(parents.index(rest), self.arms.index(arm), block, 0.2)
         return found
-
-
-def _cuts(values: np.ndarray) -> np.ndarray:
-    """Halfway between neighbouring values: all of them, or those at evenly spaced ranks."""
-    distinct, counts = np.unique(values, return_counts=True)
-    below = counts.cumsum()[:-1]
-    places = np.flatnonzero((below >= LEAST_ROWS) & (below <= len(values) - LEAST_ROWS))
-    if len(places) >= BINS:
-        ranks = np.arange(1, BINS) * len(values) / BINS
-        places = places[np.unique(np.searchsorted(below[places], ranks).clip(max=len(places) - 1))]
-    return (distinct[places] + distinct[places + 1]) / 2

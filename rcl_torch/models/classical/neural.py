@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from rcl_torch.models.classical.halves import require_every_arm
 from rcl_torch.models.learner import Fitted, Progress, Runtime, part
 from rcl_torch.models.networks.recipe import Recipe
-from rcl_torch.models.pairs.nuisance import require_every_arm
 from rcl_torch.tables.sample import Sample, Split
 
 

@@ -15,8 +15,8 @@ from sklearn.utils.validation import has_fit_parameter
 from threadpoolctl import threadpool_limits
 
 from rcl_torch.errors import InputError, RCLWarning, TrainingError
+from rcl_torch.models.classical.halves import require_every_arm
 from rcl_torch.models.learner import Progress, Runtime
-from rcl_torch.models.pairs.nuisance import require_every_arm
 from rcl_torch.tables.sample import Sample, Split
 
 Candidates = Callable[[int, int], Sequence[Any]]

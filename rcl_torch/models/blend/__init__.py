@@ -1,1 +1,0 @@
-"""`model=auto`: Dragonnet, a Gaussian process, trees and logistic regression, blended."""
