@@ -106,9 +106,10 @@ class Balance:
             found = [one(place) for place in _places(rows)]
         if not (batch := rows.member.shape[:-2]):
             return found[0]
-        parts = zip(*((e.means, e.covariance, e.weights, e.influence) for e in found), strict=True)
-        means, covariance, weights, influence = (torch.stack(p).unflatten(0, batch) for p in parts)
-        return Estimate(means, covariance, weights, influence)
+        each = {name: [vars(own)[name] for own in found] for name in vars(found[0])}
+        whole = {k: v for k, v in each.items() if all(isinstance(part, Tensor) for part in v)}
+        stacked: Any = {k: torch.stack(v).unflatten(0, batch) for k, v in whole.items()}
+        return Estimate(**stacked)
 
 
 def _places(rows: Rows) -> list[tuple[int, ...]]:
@@ -207,20 +208,55 @@ def balanced(
         propensity = propensity[:, 1:]
 
     mass, labels = rate * share, [] if groups is None else groups.unbind(1)
-    kernel = None if spectrum is None else KernelTerms(spectrum, g, arm)
-    columns = Columns(arm, mass, n, covariates, propensity, kernel)
+    kernel = None if spectrum is None else KernelTerms(spectrum)
+    # E[π | d] takes the place of the trends, which were learnt from the other rows' treatments.
+    columns = Columns(arm, mass, n, covariates, None if kernel else propensity, kernel)
     terms = [columns, *(Levels(arm, mass, n, level, residual) for level in labels)]
     nested = [clusters is not None and torch.equal(level, clusters) for level in labels]
+    ridges = [Equations.for_residuals(part) for part in terms]
+    if spectrum is not None:
+        g = _beyond_kernel(spectrum.unexplained(g), outcome, ridges)
+        residual = (outcome - g.gather(1, arm[:, None])[:, 0]) * seen
+    fit = _Fit.of(ridges, residual, clusters, [False, *nested])
+    del ridges
     problem = _Problem(
         *(terms, g, outcome, residual, share, h),
         weight=start.gather(1, arm[:, None])[:, 0] * seen,
         free=rate if population.own is None else rate * (arm != population.own),
         own=population.own,
         clusters=clusters,
-        fit=_Fit.of(terms, residual, clusters, [False, *nested]),
+        fit=fit,
     )
     found = problem.estimate()
-    return found if spectrum is None else replace(found, path=problem.estimate)
+    return found if spectrum is None else replace(found, outcome_pred=g, path=problem.estimate)
+
+
+def _slopes(ridges: Sequence[Equations], values: Tensor) -> list[Tensor]:
+    return solve(ridges, [ridge.terms.totals(ridge.mass * values) for ridge in ridges])
+
+
+def _beyond_kernel(g: Tensor, outcome: Tensor, ridges: Sequence[Equations]) -> Tensor:
+    """The outcome model to use beside a kernel: a level for each arm, and a share of this `g`.
+
+    Balancing E[π | d] overcorrects along the eigenvectors to make up for the directions that they
+    lack. A model that had learnt the same eigenvectors would undo that, so `g` is what the kernel
+    leaves of the model. Its share is the outcome's slope on it, given the terms, less one standard
+    error and within 0 and 1. A model that knows no more than the kernel gets none.
+    """
+    mass, arm = ridges[0].mass, ridges[0].terms.arm
+
+    def levels(values: Tensor) -> Tensor:
+        sums = g.new_zeros(g.shape[1], 2).index_add(0, arm, torch.stack([mass * values, mass], 1))
+        return sums[:, 0] / sums[:, 1]
+
+    own = g.gather(1, arm[:, None])[:, 0]
+    both = torch.stack([values - levels(values)[arm] for values in (own, outcome)])
+    left = torch.stack([values - fitted(ridges, _slopes(ridges, values)) for values in both])
+    (gg, gy), (_, yy) = (both * mass) @ left.T
+    gg = gg + 1e-9 * yy + 1e-30
+    error = ((yy - gy * gy / gg).clamp(min=1e-30) / mass.sum() / gg).sqrt()
+    share = (gy / gg - error).clamp(0, 1)
+    return share * g + levels(outcome - share * own)
 
 
 @dataclass(frozen=True)
@@ -241,11 +277,14 @@ class _Fit:
 
     @classmethod
     def of(
-        cls, terms: Sequence[Terms], residual: Tensor, clusters: Tensor | None, nested: list[bool]
+        cls,
+        ridges: Sequence[Equations],
+        residual: Tensor,
+        clusters: Tensor | None,
+        nested: list[bool],
     ) -> "_Fit":
         """`nested` marks the clusters' own levels, whose fit takes nothing from a cluster's sum."""
-        ridges, mass = [Equations.for_residuals(part) for part in terms], terms[0].mass
-        slopes = solve(ridges, [part.totals(mass * residual) for part in terms])
+        mass, slopes = ridges[0].mass, _slopes(ridges, residual)
         leverage = sum(r.leverage() for r, inside in zip(ridges, nested, strict=True) if not inside)
         kept = 1 - torch.as_tensor(leverage).clamp(max=_MOST_LEVERAGE)
         noise = (residual - fitted(ridges, slopes)) / kept.sqrt()
@@ -289,7 +328,11 @@ class _Problem:
             for part in self.terms
         ]
         change = solve(
-            ridges, [t.wanted(share * h) - t.totals(share * self.weight) for t in self.terms]
+            ridges,
+            [
+                t.totals(share * h).sum(1, keepdim=True) - t.totals(share * self.weight)
+                for t in self.terms
+            ],
         )
         weight = self.weight + self.free * fitted(ridges, change)
         final = torch.zeros_like(g).scatter(1, columns.arm[:, None], weight[:, None])

@@ -54,6 +54,8 @@ class Estimate:
             `means` has each arm's mean among its own rows, and the control's among all the others.
         counts: The effective rows, clusters and events behind the means. Intervals and p-values
             then allow for those being few. With None they are the normal distribution's.
+        outcome_pred: With `features`, the g that goes with `weights`, (..., N, n): the part of the
+            given one that adds to the kernel.
         path: With `features`, gives the estimate of plain kernel balancing, which extrapolates
             nothing, at any multiple of the likeliest ridge. A smaller one balances harder.
 
@@ -74,6 +76,7 @@ class Estimate:
     influence: Tensor | None = None
     among: tuple["Estimate", ...] = ()
     counts: Counts | None = field(default=None, repr=False)
+    outcome_pred: Tensor | None = field(default=None, repr=False)
     path: Callable[[float], "Estimate"] | None = field(default=None, repr=False)
 
     def ate(self, i: int = 1, j: int = 0, *, scale: str = "difference") -> Tensor:

@@ -33,12 +33,14 @@ class Settings:
         doubt: The share of the extrapolated correction that counts as one SD of bias. Unlike the
             posterior's spread it does not shrink with the rows, as the decay's form may be wrong.
         directions: Of many arms, this many contrasts are smoothed: those with the most signal.
+        hard: At this multiple of the signal, next to all that the basis holds is balanced.
     """
 
     power: tuple[float, float] = (1.2, 0.25)
     bend: float = 0.4
     doubt: float = 0.3
     directions: int = 4
+    hard: float = 100.0
 
 
 SETTINGS = Settings()
@@ -77,6 +79,14 @@ class Spectrum:
         kept = self.mean_kept.T
         inside = ((kept[:-1] - kept[-1]) * self.along).to(self.basis.dtype)
         return self.basis @ inside + self.arms * kept[-1]
+
+    def unexplained(self, values: Tensor) -> Tensor:
+        """What hard balancing on the eigenvectors leaves of these columns, (N, n)."""
+        centred = (values - values.mean(0)).to(self.basis.dtype)
+        signal = SETTINGS.hard * self.signal
+        sizes = torch.linalg.vector_norm(self.basis, dim=0).square()  # rows for each cluster
+        along = (self.basis.T @ centred) * (signal / (1 + signal) / sizes)[:, None].to(centred)
+        return values - self.basis @ along
 
     def allowance(self, lacking: Tensor, slopes: Tensor) -> Tensor:
         """The covariance, (n, n), of the bias that a wrong ρ would leave.

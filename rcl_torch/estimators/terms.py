@@ -69,10 +69,6 @@ class Terms:
         """Σ values·z over each arm's rows."""
         raise NotImplementedError
 
-    def wanted(self, values: Tensor) -> Tensor:
-        """Σ values·z over all rows, which each arm's totals should match; (B, 1 or n, F)."""
-        return self.totals(values).sum(1, keepdim=True)
-
     def spread(self, coefficients: Tensor) -> Tensor:
         """z·coefficients of each row's own arm, (N,)."""
         raise NotImplementedError
@@ -85,20 +81,17 @@ class Terms:
 class KernelTerms:
     """A kernel's terms, which `Columns` puts first. They keep their scale, and their gradient.
 
-    They are E[π | d], the row's own g, the singled columns and the eigenvectors. The first two are
-    balanced exactly. So g counts only as far as it predicts what the kernel does not, and the
-    argument for E[π | d], which is about the outcome itself, holds for the residuals too.
+    They are E[π | d], which is balanced exactly, the singled columns and the eigenvectors.
     """
 
-    def __init__(self, spectrum: Spectrum, g: Tensor, arm: Tensor) -> None:
+    def __init__(self, spectrum: Spectrum) -> None:
         smoothed = spectrum.smoothed()
         centre, self.gain = standardiser(smoothed)
-        self.spectrum, self.g = spectrum, standardise(g, *standardiser(g.flatten()))
-        own = self.g.gather(1, arm[:, None])
-        self.first = torch.cat([(smoothed - centre) * self.gain, own, spectrum.singled], 1)
+        self.spectrum = spectrum
+        self.first = torch.cat([(smoothed - centre) * self.gain, spectrum.singled], 1)
         k, c, f = smoothed.shape[1], spectrum.singled.shape[1], spectrum.basis.shape[1]
-        self.smoothed, self.basis = slice(k), slice(k + 1 + c, k + 1 + c + f)
-        self.priors = [(FLAT, 1 / k**2)] * k + [(FLAT, FLAT)] + [SINGLED] * c + [KERNEL] * f
+        self.smoothed, self.basis = slice(k), slice(k + c, k + c + f)
+        self.priors = [(FLAT, 1 / max(k, 1) ** 2)] * k + [SINGLED] * c + [KERNEL] * f
 
     def values(self, rows: slice) -> Tensor:
         """z of these rows."""
@@ -195,13 +188,6 @@ class Columns(Terms):
             )
             total = total + by_arm @ z
         return total[None]
-
-    def wanted(self, values: Tensor) -> Tensor:
-        wanted = super().wanted(values)
-        if self.kernel is not None:  # each arm is to match all rows on its own g
-            wanted = wanted.repeat(1, self.n, 1)
-            wanted[0, :, self.kernel.smoothed.stop] = values @ self.kernel.g
-        return wanted
 
     def totals_in(self, cell: Tensor, count: int) -> Tensor:
         """Σ mass·z over the rows of each of `count` cells, (count, F)."""
