@@ -15,6 +15,8 @@ data:
   weights: null # a column of sample weights
   cluster: null # a column: its rows stay in one fold, and errors are cluster-robust
   subgroup: null # a column, or [sex,race]: also report the effects within each of their values
+  text: null # a column of free text, or a list of them
+  images: null # a column of paths to images, or a list; they start at the table's folder
   categorical: null # [site,grade]: columns whose numbers are labels
   exclude: null # [later_visit,"*_followup"]: every default covariate but these
   frequencies: null # a column of counts: how many identical rows each row stands for
@@ -30,6 +32,10 @@ data:
 estimand: ate # att (the treated), atc (the controls), or overlap (the rows that could get any arm)
 trim: null # 0.05 keeps the rows whose propensities all reach it
 within_clusters: true # where the arms vary within clusters, compare them there
+
+encoder: null # a pretrained model's name or folder, for data.text or data.images; or {column:name}
+fine_tune: false # train the encoder in each fold
+report_examples: true # false leaves words and thumbnails out of the report and its alarms
 
 folds: 5 # parts of the table, each predicted from the others; or a column with each row's fold
 repeats: 1 # cross-fit this many times, and average each row's predictions

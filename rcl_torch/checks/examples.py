@@ -2,7 +2,6 @@
 
 import base64
 import io
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,29 +13,28 @@ from rcl_torch.tables.design import Design
 
 WORDS_BEFORE, WORDS_AFTER, PICTURES = 12, 4, 6
 THUMBNAIL = 96
-_SIDE = 12  # pictures are compared on so many pixels each way
 
 
-def examples_of(
-    columns: Sequence[Texts | Images], design: Design, rows: np.ndarray, weights: np.ndarray
-) -> dict[str, pd.DataFrame]:
+def examples_of(design: Design, rows: np.ndarray, weights: np.ndarray) -> dict[str, pd.DataFrame]:
     """Raw content for the report: the tables "words" and "images", where there are such columns.
 
     Args:
-        columns: Each has an item for every row of the design.
+        design: Its sample still has its columns and views.
         rows: The M rows that the estimate uses.
         weights: The estimator's residual weights, (M, n), without the sample weights.
     """
     sample = design.sample
+    if not sample.columns:
+        return {}
     before = np.eye(sample.n_arms)[sample.treatment[rows]] * sample.counting_weights(rows)[:, None]
     with np.errstate(all="ignore"):  # an estimator without weights has none to show
         after = np.where(before > 0, before * weights, 0)
         shares = np.stack([before / before.sum(0), after / after.sum(0)])
     tables: dict[str, list[pd.DataFrame]] = {}
-    for column in columns:
-        if isinstance(column, Texts):
+    for column in sample.columns:
+        if column.kind == "text":
             tables.setdefault("words", []).append(_words(column[rows], shares, design))
-        else:
+        elif f"{column.name}: pixels" in sample.views:
             tables.setdefault("images", []).append(_pictures(column[rows], shares, design, rows))
     return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
 
@@ -86,7 +84,7 @@ def _pictures(images: Images, shares: np.ndarray, design: Design, rows: np.ndarr
 
     `difference` is the length of that vector, over the root of the pixels' summed variance.
     """
-    pixels = np.concatenate([batch.reshape(len(batch), -1) for batch in images.arrays(_SIDE)])
+    pixels = design.sample.views[f"{images.name}: pixels"][rows]
     pixels -= pixels.mean(0)
     spread = float(np.linalg.norm(pixels)) / len(pixels) ** 0.5 or 1.0
     records = []

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch.errors import InputError
-from rcl_torch.tables.columns.content import Content
 from rcl_torch.tables.columns.frames import native, type_name
 
 Item = TypeVar("Item")
@@ -40,13 +39,13 @@ class InputColumn(Sequence[Item]):
     """One item for each row of a table.
 
     Attributes:
-        kind: "text" or "images".
+        kind: "text" or "images"; or, of what only a user's network reads, "tokens" or "numbers".
         name: The column's name.
         keys: A hash of each row's content, (N,) uint64. Duplicates share one.
         notes: What the user should know about how the column was read.
     """
 
-    kind: ClassVar[Content]
+    kind: ClassVar[Any]
     name: str
     keys: np.ndarray
     notes: list[str]

@@ -33,7 +33,8 @@ class Decoded:
     """An upright image.
 
     Attributes:
-        pixels: (height, width, 1 or 3), with the file's own numbers and type.
+        pixels: (height, width, channels), with the file's own numbers and type. A file has one
+            channel or three; an array may have any number.
         size: The original's (height, width); `pixels` may be smaller.
         remarks: What was not read as it stood. Each continues "Some images …".
     """
@@ -73,7 +74,7 @@ def resized(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
     """(height, width, channels), smoothed so that every pixel of the original counts."""
     if pixels.shape[:2] == (height, width):
         return pixels
-    if pixels.dtype == np.uint8:
+    if pixels.dtype == np.uint8 and pixels.shape[2] == 3:
         parts = [as_image(pixels)]
     else:
         parts = [Image.fromarray(band.astype(np.float32)) for band in np.moveaxis(pixels, 2, 0)]
@@ -146,15 +147,15 @@ def _from_image(image: Image.Image, side: int | None) -> Decoded:
 
 def _from_array(array: np.ndarray) -> Decoded:
     """Channels come first, as in torch, unless only the last axis can be they."""
-    if array.ndim == 3 and array.shape[0] in (1, 3, 4):
+    if array.ndim == 3 and (array.shape[0] in (1, 3, 4) or array.shape[2] not in (1, 3, 4)):
         array = np.moveaxis(array, 0, 2)
     pixels = np.atleast_3d(array * np.uint8(255) if array.dtype == bool else array)
     if pixels.dtype == np.uint8 and pixels.shape[2:] == (4,):
         return _from_image(Image.fromarray(pixels), None)
-    if array.ndim < 2 or pixels.shape[2:] not in ((1,), (3,)) or pixels.dtype.kind not in "iuf":
+    if array.ndim not in (2, 3) or pixels.dtype.kind not in "iuf":
         raise Unreadable(
-            f"is an array of {array.dtype} and shape {array.shape}. Give numbers in one channel "
-            "or three, or a network of your own as the model"
+            f"is an array of {array.dtype} and shape {array.shape}. Give numbers of the shape "
+            "(channels, height, width)"
         )
     return Decoded(_checked(pixels), pixels.shape[:2])
 

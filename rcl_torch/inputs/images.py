@@ -33,7 +33,7 @@ class PixelScale:
     """How all of a column's images become numbers from 0 to 1, so that brightness compares.
 
     Attributes:
-        channels: 1 if every image is grey, else 3.
+        channels: 1 if every image is grey, else 3; arrays keep any other number.
         low, high: The values that become 0 and 1 in an image of more than 8 bits. They are the
             nearest powers of two that hold all such images, so 12-bit scans in 16-bit files use
             the whole range. An 8-bit image always runs from 0 to 255.
@@ -94,6 +94,15 @@ class Images(InputColumn[Image.Image]):
         self.sizes = np.array([survey.size for survey in surveys], np.int64).reshape(-1, 2)
         self.scale = scale or _scale_of(surveys)
         remarks = Counter(remark for survey in surveys for remark in survey.remarks)
+        odd = [
+            s.channels not in (1, self.channels) and {s.channels, self.channels} != {1, 3}
+            for s in surveys
+        ]
+        if any(odd):
+            raise InputError(
+                f"{_locate(column, np.array(odd))}, which does not have {self.channels} channels "
+                "like the others. Convert it."
+            )
         if colour := sum(survey.channels > self.scale.channels for survey in surveys):
             remarks["are in colour, and are read as grey like the study's"] = colour
         self.notes = [
@@ -130,6 +139,7 @@ class Images(InputColumn[Image.Image]):
 
     def _item(self, position: int) -> Image.Image:
         pixels = self._pixels(position, None)
+        pixels = pixels[..., : 3 if pixels.shape[2] >= 3 else 1]
         if pixels.dtype != np.uint8 or pixels.shape[2] > self.channels:
             pixels = np.rint(255 * self._unit(pixels, pixels.dtype)).astype(np.uint8)
         return as_image(pixels).convert("L" if self.channels == 1 else "RGB")

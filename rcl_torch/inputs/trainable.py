@@ -39,11 +39,8 @@ class Trainable:
 
     Attributes:
         width: Of the trunk's output.
-        collate: The loader's `collate_fn`. A batch arrives whole, as one argument for each column.
         options: How to train, as the keys of a `model` beside its "network".
     """
-
-    collate = tuple
 
     def __init__(
         self,
@@ -60,7 +57,8 @@ class Trainable:
     def __len__(self) -> int:
         return len(self._items[0])
 
-    def __getitems__(self, rows: list[int]) -> list[Any]:
+    def batch_arguments(self, rows: list[int]) -> list[Any]:
+        """What the trunk is called with: one argument for each column."""
         pairs = zip(self._readers, self._items, strict=True)
         return [reader.collate(items[rows]) for reader, items in pairs]
 

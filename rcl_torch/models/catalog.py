@@ -109,10 +109,10 @@ def own_network(model: Any) -> tuple[Callable[..., Any], Any, dict[str, Any]] | 
 def learner_for(description: Mapping[str, Any], model: Any = None) -> Learner:
     """The learner that `describe_model` described; the user's own `model` must be given again."""
     name, options = name_and_options("model", description)
+    if isinstance(model, Learner) and not isinstance(model, type):
+        return model
     if name != CUSTOM:
         return make_learner(name, **options)
-    if isinstance(model, Learner):
-        return model
     if callable(model) or isinstance(model, Mapping):
         from rcl_torch.models.training.learner import ModuleLearner
 

@@ -56,7 +56,7 @@ def cross_fit(
     Where outcomes are missing, a second fit of the same learner, to all rows, takes "was observed"
     as its outcome. That gives the chance of a response, and the propensity.
     """
-    runtime, seen = runtime or Runtime(), sample.observed
+    runtime, seen, sample = runtime or Runtime(), sample.observed, sample.for_models()
     fits = 1 if seen is None or (~seen).sum() < FEW_MISSING else 2
     own = with_outcomes(sample, splits)
     found = _fit_and_predict(learner, sample, own, seed, runtime, part(progress, 0, fits))

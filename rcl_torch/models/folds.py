@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from rcl_torch.errors import InputError
 from rcl_torch.tables.copies import copies
@@ -12,7 +14,8 @@ from rcl_torch.tables.sample import Sample, Split
 def make_folds(sample: Sample, folds: int = 5, repeats: int = 1, seed: int = 0) -> list[Split]:
     """`repeats` × `folds` splits, stratified by arm, that keep clusters whole.
 
-    Copies of a row stay together too. Outcomes serve to recognise those, and for nothing else.
+    Copies of a row stay together too, as do rows with the same text or image. Outcomes serve to
+    recognise copies, and for nothing else.
     """
     units, kinds = _units(sample)
     rng = np.random.default_rng(seed)
@@ -73,12 +76,32 @@ def _validation_share(rows: float) -> float:
 def _units(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """Each row's unit, which is itself, its copies or its cluster; and each unit's rarest arm."""
     units = copies(sample) if sample.clusters is None else sample.clusters
+    if sample.duplicates is not None:
+        units = _with_duplicates(units, sample.duplicates)
     if units is None:
         return np.arange(len(sample.treatment)), sample.treatment
     rarity = np.bincount(sample.treatment).argsort(kind="stable").argsort()
     kinds = np.full(units.max() + 1, sample.n_arms)
     np.minimum.at(kinds, units, rarity[sample.treatment])
     return units, kinds
+
+
+def _with_duplicates(units: np.ndarray | None, duplicates: np.ndarray) -> np.ndarray | None:
+    """The units, joined wherever two share a text or an image.
+
+    Content that very many rows share, such as "no remarks", is a category and joins nothing. Nor
+    are units joined if chains of duplicates would leave one too large for a fold.
+    """
+    count = len(duplicates)
+    rows, most = np.arange(count), max(10, count // 100)
+    links = [(rows, rows if units is None else np.unique(units, return_index=True)[1][units])]
+    for codes in duplicates.T:
+        _, first, group, size = np.unique(codes, True, True, True)
+        links.append((rows, np.where(size[group] <= most, first[group], rows)))
+    ends = np.hstack(links)
+    graph = sparse.coo_array((np.ones(ends.shape[1]), ends), (count, count))
+    joined = connected_components(graph, directed=False)[1].astype(np.int64)
+    return joined if np.bincount(joined).max() <= count / 5 else units
 
 
 def _grouped(units: np.ndarray, kinds: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from rcl_torch.errors import refuse_unknown
 from rcl_torch.models.learner import Progress
+from rcl_torch.study.inputs import InputSettings
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.request import Request, build_request
 from rcl_torch.tables.columns.limits import Limits
@@ -48,6 +49,11 @@ def estimate_ate(
     exclude: Iterable[Any] | None = None,
     frequencies: Any = None,
     missing_outcomes: str = "adjust",
+    text: Any = None,
+    images: Any = None,
+    encoder: Any = None,
+    fine_tune: bool = False,
+    report_examples: bool = True,
     denominator: Any = None,
     imputation: Any = None,
     placebo: Any = None,
@@ -70,8 +76,8 @@ def estimate_ate(
     warnings are in `study.warnings`.
 
     The data:
-        frame: A DataFrame, a 2-D array of covariates, or the path of a table. Or inputs, such
-            as images or text, for your own network: a `Dataset`, a tensor or a dict of tensors.
+        frame: A DataFrame, a 2-D array of covariates, or the path of a table. Or inputs alone: a
+            list of strings or of paths, a tensor of images, or whatever your own network reads.
             A list of DataFrames is the completed copies of one table, from multiple imputation.
         treatment: A column's name, or one value for each row; so are `outcome`, `weights`,
             `cluster` and `subgroup`. With contrasts="factorial", a list of columns.
@@ -108,6 +114,14 @@ def estimate_ate(
         placebo: Outcomes that the treatment cannot affect, such as one measured before it. Each
             costs a fit, and an effect on one is an alarm. It is a covariate only if named as one.
         ratios: Also report risk and odds ratios. None does so for a yes/no outcome.
+
+    Text and images:
+        text: A column of free text, or a list of such columns.
+        images: A column of images, or a list. A path starts at the table's own folder.
+        encoder: A pretrained model's name or folder, whose features are adjusted for as well. A
+            dict gives one for each column.
+        fine_tune: Train the encoder in each fold, under the heads of a built-in network.
+        report_examples: False leaves words and thumbnails out of the report and its alarms.
 
     The fit:
         model: A name; a dict of a "name" and options; a scikit-learn (regressor, classifier)
@@ -177,5 +191,6 @@ def request_for(
         return {k: v for k, v in bound.arguments.items() if k in settings.__dataclass_fields__}
 
     plan, roles = Plan.of(**fields_of(Plan)), Roles(**fields_of(Roles))
-    request = build_request(frame, roles, plan, bound.arguments["limits"] or Limits())
+    inputs = InputSettings(**fields_of(InputSettings))
+    request = build_request(frame, roles, plan, bound.arguments["limits"] or Limits(), inputs)
     return request.with_origin(potential, source)

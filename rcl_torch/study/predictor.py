@@ -58,11 +58,11 @@ class Predictor:
             learner = self._learner(plan)
             if self.state is not None:
                 self.fitted = learner.restore(self.state, sample)
-                if "factory" in plan.model:
-                    self.fitted.runtime = self._runtime(plan)  # type: ignore[attr-defined]
+                if "factory" in plan.model or inputs is not None:
+                    self.fitted.runtime = self.runtime(plan)  # type: ignore[attr-defined]
             else:
                 splits = with_outcomes(sample, self.splits)
-                self.fitted = learner.fit(sample, splits, plan.seed, self._runtime(plan))
+                self.fitted = learner.fit(sample, splits, plan.seed, self.runtime(plan))
                 self._compare(self.fitted, sample, rows, stored)
         total = np.zeros((len(x), sample.n_arms))
         beside = {} if inputs is None else {"inputs": inputs}
@@ -72,7 +72,7 @@ class Predictor:
 
     def refit(self, sample: Sample, plan: Plan) -> OutOfFold:
         """The same model on the same splits of a changed sample. The study's own fit stays."""
-        runtime = replace(self._runtime(plan), checkpoints=None, logger=None)
+        runtime = replace(self.runtime(plan), checkpoints=None, logger=None)
         return cross_fit(self._learner(plan), sample, self.splits, plan.seed, runtime)
 
     def _learner(self, plan: Plan) -> Learner:
@@ -83,7 +83,7 @@ class Predictor:
             )
         return learner_for(plan.model, self.model)
 
-    def _runtime(self, plan: Plan) -> Runtime:
+    def runtime(self, plan: Plan) -> Runtime:
         """The saved trainer, in this process alone, and on the CPU if its GPU is not here."""
         runtime = plan.trainer
         if runtime.several:

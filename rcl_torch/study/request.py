@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from rcl_torch.errors import InputError
+from rcl_torch.study.inputs import InputSettings, Source
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.splits import drawn_splits, own_splits
 from rcl_torch.tables.columns.limits import Limits
-from rcl_torch.tables.columns.lookup import is_vector
 from rcl_torch.tables.columns.selection import Roles
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.imputations import are_frames, stacked_frames
-from rcl_torch.tables.inputs import Inputs, are_inputs
 from rcl_torch.tables.prepare import encode
 from rcl_torch.tables.reading.reader import read_table
 from rcl_torch.tables.sample import Split
@@ -47,12 +46,15 @@ class Request:
         return replace(self, truth=truth, source=self.source | (source or {}))
 
 
-def build_request(data: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
+def build_request(
+    data: Any, roles: Roles, plan: Plan, limits: Limits, inputs: InputSettings
+) -> Request:
     """Read, check and encode whatever `estimate_ate` takes as its `frame`."""
     source = {}
     if isinstance(data, str | os.PathLike):
         source = {"data": {"path": str(data)}}
-        data = read_table(data, max_memory_gb=limits.max_memory_gb)
+        verbatim = [label for label, _ in inputs.named]
+        data = read_table(data, max_memory_gb=limits.max_memory_gb, verbatim=verbatim)
     elif are_frames(data):
         if roles.imputation is not None:
             raise InputError(
@@ -61,9 +63,11 @@ def build_request(data: Any, roles: Roles, plan: Plan, limits: Limits) -> Reques
             )
         data, numbers = stacked_frames(data)
         roles = replace(roles, imputation=numbers)
-    with_inputs = are_inputs(data, own_network="factory" in plan.model)
-    request = (_with_inputs if with_inputs else _from_table)(data, roles, plan, limits)
-    return request.with_origin(None, source)
+    given = Source.of(
+        data, inputs.named, "factory" in plan.model, roles.covariates, len(roles.predictions) == 2
+    )
+    record = given.record(inputs, plan)
+    return _from_table(given, given.roles(roles), plan, limits).with_origin(None, source | record)
 
 
 def make_request(
@@ -76,19 +80,19 @@ def make_request(
     **roles: Any,
 ) -> Request:
     """`build_request`, with the roles as keywords."""
-    request = build_request(frame, Roles(**roles), plan, limits or Limits())
+    request = build_request(frame, Roles(**roles), plan, limits or Limits(), InputSettings())
     return request.with_origin(potential, source)
 
 
-def _from_table(frame: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
+def _from_table(source: Source, roles: Roles, plan: Plan, limits: Limits) -> Request:
     """Rows without an outcome are left out, with a warning, if the study cannot run with them."""
     try:
-        return _request(frame, roles, plan, limits)
+        return _request(source, roles, plan, limits)
     except InputError as error:
         if roles.missing_outcomes != "adjust":
             raise
         try:
-            request = _request(frame, replace(roles, missing_outcomes="drop"), plan, limits)
+            request = _request(source, replace(roles, missing_outcomes="drop"), plan, limits)
         except InputError:
             raise error from None
         note = f"The rows without an outcome were left out, not adjusted for. With them: {error}"
@@ -96,9 +100,9 @@ def _from_table(frame: Any, roles: Roles, plan: Plan, limits: Limits) -> Request
         return replace(request, design=design)
 
 
-def _request(frame: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
-    folds = plan.own_folds
-    design = encode(frame, roles, limits, reserved=[folds] if isinstance(folds, str) else [])
+def _request(source: Source, roles: Roles, plan: Plan, limits: Limits) -> Request:
+    frame, folds = source.table, [plan.own_folds] if isinstance(plan.own_folds, str) else []
+    design = source.attach(encode(frame, roles, limits, reserved=[*folds, *source.names]))
     given = {role: read_given(frame, design, v, role) for role, v in roles.predictions.items()}
     check_ratios(design, plan)
     if len(given) == 2 and design.sample.observed is None:  # nothing is fitted
@@ -109,48 +113,6 @@ def _request(frame: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
     else:
         splits, design, plan = own_splits(frame, design, plan)
     return Request(design, plan, splits, given.get("outcome_pred"), given.get("propensity"))
-
-
-def _with_inputs(given: Any, roles: Roles, plan: Plan, limits: Limits) -> Request:
-    """A request where `given` is inputs, and the covariates are the table beside them."""
-    inputs, covariates = Inputs.of(given), roles.covariates
-    supplied = len(roles.predictions) == 2
-    if "factory" not in plan.model and not supplied:
-        raise InputError(
-            f"The inputs are a {inputs.describe()}, and the model {plan.model['name']!r} reads "
-            "only tables. Give your own network as model=Net, or a function that builds "
-            "Dragonnet(trunk=encoder, features=...). If they are a table, pass a DataFrame or a "
-            "2-D array of floats."
-        )
-    table = table_beside(inputs, covariates)
-    for role in ("treatment", "outcome"):
-        if covariates is None and not is_vector(roles.columns[role]):
-            raise InputError(
-                f"Inputs have no column {roles.columns[role]!r}. Give the {role} as one value for "
-                "each input, or its table as covariates=."
-            )
-    request = _from_table(table, replace(roles, covariates=None), plan, limits)
-    notes = [note for note in request.design.warnings if not note.startswith("No covariate is")]
-    sample = replace(request.design.sample, inputs=replace(inputs, positions=request.design.kept))
-    return replace(
-        request,
-        design=replace(request.design, sample=sample, warnings=notes, default_covariates=False),
-        source={"inputs": inputs.describe()},
-    )
-
-
-def table_beside(inputs: Inputs, covariates: Any) -> Any:
-    """The covariates that go with the inputs; without any, a table of no columns."""
-    count = len(inputs.positions)
-    if covariates is None:
-        return np.empty((count, 0))
-    shape: Any = getattr(covariates, "shape", ())
-    if len(shape) != 2 or shape[0] != count:
-        raise InputError(
-            f"Beside inputs, covariates must be a DataFrame or a 2-D array with a row for each of "
-            f"the {count:,} inputs; got {f'shape {tuple(shape)}' if shape else repr(covariates)}."
-        )
-    return covariates
 
 
 def check_ratios(design: Design, plan: Plan) -> None:

@@ -18,8 +18,10 @@ import numpy as np
 import pandas as pd
 
 from rcl_torch import __version__
-from rcl_torch.checks.inputs import unchecked_inputs
-from rcl_torch.errors import InputError, RCLWarning, unknown
+from rcl_torch.checks.examples import examples_of, unadjusted
+from rcl_torch.checks.findings import Finding
+from rcl_torch.checks.inputs import CODES, as_fields, input_findings, without_examples
+from rcl_torch.errors import RCLWarning, unknown
 from rcl_torch.estimators.predictions import Predictions
 from rcl_torch.models.catalog import learner_for
 from rcl_torch.models.crossfit import OutOfFold, cross_fit
@@ -36,11 +38,11 @@ from rcl_torch.study.followup import Confounder, can_project, check_benchmark, q
 from rcl_torch.study.heterogeneity import heterogeneity_table
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.predictor import Predictor
-from rcl_torch.study.request import Request, check_ratios, table_beside
+from rcl_torch.study.request import Request, check_ratios
 from rcl_torch.study.sensitivity import sensitivity_table
 from rcl_torch.study.storage import read_study, write_study
+from rcl_torch.study.viewing import new_rows, with_views
 from rcl_torch.tables.design import Design
-from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tables.labels import annotated
 from rcl_torch.tensors import on_host
 
@@ -170,8 +172,10 @@ class Study(Result):
 
     def _under(self, plan: Plan) -> Study:
         """The same predictions, analysed anew."""
-        inputs = "inputs" in self.settings
-        found = _analysed(self.design, self._out_of_fold, plan, self.truth, inputs)
+        kept = [finding for finding in self.findings if finding.code in CODES]
+        found = _analysed(self.design, self._out_of_fold, plan, self.truth, kept)
+        if not np.array_equal(found["residual_weights"], self.residual_weights):
+            found["examples"] = unadjusted(self.examples)
         return replace(self, **found, settings=self.settings | plan.to_json())._answered()
 
     def _answered(self) -> Study:
@@ -186,7 +190,9 @@ class Study(Result):
     @on_host()
     def _without(self, names: Any) -> dict[str, Any]:
         """The out-of-fold predictions of the same models without these covariates."""
-        possible = bool(self.predictor.splits) and "inputs" not in self.settings
+        possible = bool(self.predictor.splits) and (
+            "inputs" not in self.settings or self.design.sample.components is not None
+        )
         covariates, plan = check_benchmark(self.design, names, possible), self._plan
         if covariates == self.benchmark.get("covariates"):
             return self.benchmark
@@ -212,20 +218,21 @@ class Study(Result):
         """The expected outcome of new rows under each arm: the mean of the members' predictions.
 
         For the study's own rows, `predictions` has the values that their outcomes did not reach.
-        A study of inputs takes new inputs, and the table beside them as `covariates`.
+        A study of bare inputs takes new inputs, and the table beside them as `covariates`.
         """
-        design, inputs, given = self.design, None, (frame, covariates)
-        if "inputs" in self.settings:
-            inputs = Inputs.of(frame)
-            frame = table_beside(inputs, covariates)
-        elif covariates is not None:
-            raise InputError("This study has no inputs. Give the new rows as one table.")
-        x = design.encoder.transform(frame)
-        plan = Plan.from_json(self.settings)
+        design, plan, predictor, given = (
+            self.design,
+            self._plan,
+            self.predictor,
+            (frame, covariates),
+        )
         with on_host():
-            values = self.predictor.predict(
-                x, design.sample, plan, self.rows, self.outcome_pred, inputs
+            x, inputs, learner = new_rows(
+                design, self.settings, predictor.runtime(plan), frame, covariates
             )
+            predictor.model = learner or predictor.model
+            sample = design.sample.for_models()
+            values = predictor.predict(x, sample, plan, self.rows, self.outcome_pred, inputs)
         indexed = (rows.index for rows in given if isinstance(rows, pd.DataFrame | pd.Series))
         return pd.DataFrame(values, next(indexed, None), pd.Index(design.arms))
 
@@ -237,7 +244,9 @@ class Study(Result):
         The words and thumbnails of its report are stored only with `examples=True`.
         """
         stored = {own.name: getattr(self, own.name) for own in fields(self)}
-        write_study(stored | {"examples": self.examples if examples else {}}, Path(path), overwrite)
+        write_study(
+            stored | ({} if examples else without_examples(self.findings)), Path(path), overwrite
+        )
 
     @staticmethod
     def load(
@@ -308,6 +317,7 @@ load_study = Study.load
 @on_host()
 def run_study(request: Request, model: Any = None, progress: Progress | None = None) -> Study:
     """Cross-fit what was not given, and analyse it. `model` is the user's own, if any."""
+    request, model, progress = with_views(request, model, progress)
     design, plan, splits = request.design, request.plan, request.splits
     given = {"outcome_pred": request.outcome_pred, "propensity": request.propensity}
     if not splits and request.outcome_pred is not None and request.propensity is not None:
@@ -325,11 +335,13 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
     own_fit = request.outcome_pred is None
     predictor = Predictor(splits, predicted.fitted, model) if own_fit else Predictor([])
     predicted = with_companions(predicted, design, plan, predictor)
-    fitted, design = predicted.fitted, replace(design, sample=replace(design.sample, inputs=None))
+    fitted, shown = predicted.fitted, request.source.get("report_examples", True)
+    found = _analysed(design, predicted, plan, request.truth, input_findings(design, shown))
+    examples = examples_of(design, predicted.rows, found["residual_weights"]) if shown else {}
     device = {"device": str(used)} if (used := getattr(fitted, "device", None)) else {}
     supplied = {} if request.outcome_pred is None else {"known_outcome_pred": True}
     return Study(
-        design=design,
+        design=replace(design, sample=design.sample.without_content()),
         rows=predicted.rows,
         fold=predicted.fold,
         outcome_pred=predicted.outcome_pred,
@@ -344,20 +356,18 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
         versions=dict(versions()),
         predictor=predictor,
         truth=request.truth,
-        **_analysed(design, predicted, plan, request.truth, "inputs" in request.source),
+        examples=examples,
+        **found,
     )
 
 
 @on_host()
 def _analysed(
-    design: Design, predicted: OutOfFold, plan: Plan, truth: np.ndarray | None, inputs: bool
+    design: Design, predicted: OutOfFold, plan: Plan, truth: np.ndarray | None, more: list[Finding]
 ) -> dict[str, Any]:
+    """`more` are the findings about the inputs."""
     found = analyse(design, predicted, plan, truth)
-    if inputs:
-        finding = unchecked_inputs(table=bool(design.encoder.codings))
-        found["findings"] = [*found["findings"], finding]
-        found["warnings"] = [*found["warnings"], finding.message]
-    return found
+    return found | as_fields([*found["findings"], *more])
 
 
 def raise_alarms(study: Study) -> Study:

@@ -83,6 +83,8 @@ class Inputs:
         from torch.utils.data import default_collate
 
         source, places = self.source, self.positions[rows].tolist()
+        if whole_batch := getattr(source, "batch_arguments", None):
+            return whole_batch(places), {}
         if isinstance(source, Mapping):
             if collate is None:
                 return [], {name: part[places].detach() for name, part in source.items()}

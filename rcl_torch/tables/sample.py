@@ -1,6 +1,7 @@
 """The plain arrays that models learn from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +22,14 @@ class Sample:
         observed: Which rows have an outcome, (N,), bool; the others hold 0. None if all do.
         groups: The level codes, from 0, of K categories with many levels, (N, K), int64.
             Estimators compare the arms within those levels.
-        inputs: Images, text or the like, which a network reads beside `x`. A finished study
-            does not keep them.
+        inputs: Images, text or the like, which a network reads beside `x`.
+        columns: The `Texts`, `Images` and the like that the views are made from.
+        views: "column: view" → numbers that stand for such a column, (N, width), float32, dense
+            or sparse. The arms are balanced on them.
+        duplicates: For each such column, a code that rows of the same content share, (N, C).
+        components: The views' leading principal components, (N, q), float32, which a model of
+            tables reads beside `x`. The checks and the report see `x` alone.
+        recipes: For each column, the plain values that give new rows the same components.
     """
 
     x: np.ndarray
@@ -35,6 +42,21 @@ class Sample:
     observed: np.ndarray | None = None
     groups: np.ndarray | None = None
     inputs: Inputs | None = None
+    columns: list[Any] = field(default_factory=list)
+    views: dict[str, Any] = field(default_factory=dict)
+    duplicates: np.ndarray | None = None
+    components: np.ndarray | None = None
+    recipes: list[dict[str, Any]] = field(default_factory=list)
+
+    def for_models(self) -> "Sample":
+        """The sample with its components as further columns of `x`."""
+        if self.components is None:
+            return self
+        return replace(self, x=np.hstack([self.x, self.components]), components=None)
+
+    def without_content(self) -> "Sample":
+        """What a finished study keeps: no text, no images, and none of their views."""
+        return replace(self, inputs=None, columns=[], views={}, duplicates=None)
 
     def counting_weights(self, rows: np.ndarray) -> np.ndarray:
         """These rows' weights, scaled to add up to their effective number."""

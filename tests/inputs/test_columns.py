@@ -11,7 +11,7 @@ from PIL import Image
 
 from rcl_torch.errors import InputError
 from rcl_torch.inputs.images import Images, PixelScale
-from rcl_torch.inputs.recognise import recognise
+from rcl_torch.inputs.recognise import kind_of
 from rcl_torch.inputs.texts import Texts
 from rcl_torch.tables.prepare import prepare
 
@@ -152,11 +152,11 @@ def test_no_pixels_are_kept(tmp_path):
 def test_lists_are_recognised(tmp_path):
     name = saved(tmp_path, "a.PNG", GREY)
     for given in ([name], pd.Series([name]), [tmp_path / name], (Image.fromarray(GREY),)):
-        assert np.array_equal(recognise(given, tmp_path)[0], GREY)
+        assert kind_of(given) == "images"
     for given in (["one", None], np.array(["one", ""]), pd.Series(["one", None], name="note")):
-        assert list(recognise(given)) == ["one", ""]
+        assert kind_of(given) == "text"
     for given in ([], [1, 2], np.ones((3, 2)), pd.DataFrame({"a": ["x"]}), "a.csv", [GREY]):
-        assert recognise(given) is None
+        assert kind_of(given) is None
 
 
 @pytest.mark.parametrize(

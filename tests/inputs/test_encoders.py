@@ -14,7 +14,6 @@ from rcl_torch.inputs.encoders import encode
 from rcl_torch.inputs.hub import hub_frame
 from rcl_torch.inputs.images import Images, PixelScale
 from rcl_torch.inputs.pretrained import EXAMPLES, Pretrained, load
-from rcl_torch.inputs.recognise import recognise
 from rcl_torch.inputs.texts import Texts
 from rcl_torch.inputs.trainable import Trainable
 
@@ -84,8 +83,8 @@ def test_trunks_are_fresh_and_read_each_row_alone():
     assert torch.equal(state, torch.get_rng_state())
     first, second = inputs.trunk().eval(), inputs.trunk()
     assert not {id(p) for p in first.parameters()} & {id(p) for p in second.parameters()}
-    together = first(*inputs.__getitems__([0, 1, 2]))
-    alone = torch.cat([first(*inputs.__getitems__([row])) for row in range(3)])
+    together = first(*inputs.batch_arguments([0, 1, 2]))
+    alone = torch.cat([first(*inputs.batch_arguments([row])) for row in range(3)])
     assert together.shape == (3, inputs.width) and torch.allclose(together, alone, atol=1e-6)
     assert not torch.allclose(together[0, :16], together[2, :16])  # the order of words counts
 
@@ -171,7 +170,7 @@ def test_fine_tuning_moves_copies_and_slowly(minilm, tiny_vision):
     optimiser = inputs.options["optimiser"](
         [p for p in trunk.parameters() if p.requires_grad], 1e-3
     )
-    trunk(*inputs.__getitems__([0, 1, 2]))[:, ::2].sum().backward()
+    trunk(*inputs.batch_arguments([0, 1, 2]))[:, ::2].sum().backward()
     start = [p.detach().clone() for p in trunk.trunks[2].parameters()]
     optimiser.step()
 
@@ -196,8 +195,8 @@ def test_a_hugging_face_table_keeps_its_images_lazy():
     frame = hub_frame(table)
     assert frame["arm"].tolist()[1:] == ["usual", "new"] and pd.isna(frame["arm"][0])
     assert not isinstance(frame["scan"][0], Image.Image | bytes | dict)
-    for images in (Images(frame["scan"]), recognise(table["scan"])):
+    for images in (Images(frame["scan"]), Images(table["scan"])):
         assert images.name == "scan" and np.array_equal(list(images), PICTURES[[2, 0, 1]])
-    assert list(recognise(table["note"])) == ["c", "a", ""]
+    assert list(Texts(table["note"])) == ["c", "a", ""]
     with pytest.raises(InputError, match="splits 'train'"):
         hub_frame(datasets.DatasetDict(train=table))

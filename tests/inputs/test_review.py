@@ -2,6 +2,7 @@
 
 import base64
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -82,7 +83,9 @@ def test_examples_show_the_confounder_and_that_weights_remove_it():
     columns = [notes(np.where(ILL, "Diabetes", "")), Images(pixels, "scan")]
     share = np.where(ILL, T[ILL].mean(), T[~ILL].mean())
     weights = np.column_stack([(1 - T) / (1 - share), T / share])
-    examples = examples_of(columns, design(), np.arange(N), weights)
+    views = {"scan: pixels": pixels.reshape(N, -1).astype(np.float32)}
+    viewed = replace(design(), sample=replace(design().sample, columns=columns, views=views))
+    examples = examples_of(viewed, np.arange(N), weights)
 
     top, a, b = examples["words"].iloc[0], ILL[T == 1].mean(), ILL[T == 0].mean()
     assert top["word"] == "diabetes" and [top.treated, top.untreated] == pytest.approx([a, b])
@@ -95,5 +98,5 @@ def test_examples_show_the_confounder_and_that_weights_remove_it():
     png = Image.open(io.BytesIO(base64.b64decode(before.png.iloc[0])))
     assert np.array_equal(png, pixels[int(before.row.iloc[0])])
 
-    for other in (unadjusted(examples), examples_of(columns, design(), np.arange(N), 0 * weights)):
+    for other in (unadjusted(examples), examples_of(viewed, np.arange(N), 0 * weights)):
         assert other["words"].after.isna().all() and set(other["images"].when) == {"before"}

@@ -48,7 +48,7 @@ def test_images_are_adjusted_for_and_the_study_is_stored_whole(tmp_path):
     assert covers(study.effects) and study.comparison["unadjusted"]["ci_low"][0] > 2.8
     for own in (study, study.with_estimator("dml")):
         assert [f.code for f in own.findings].count("inputs_unchecked") == 1
-        assert "cannot apply" in own.warnings[-1] and "No covariate" not in "".join(own.warnings)
+        assert "their views" in own.warnings[-1] and "No covariate" not in "".join(own.warnings)
     assert study.settings["device"] == "cpu" and "(400, 1, 2, 2)" in study.settings["inputs"]
 
     study.write(tmp_path)
@@ -67,7 +67,7 @@ def test_a_table_beside_the_inputs_is_adjusted_for_too():
     blank = torch.zeros_like(images)
     study = study_of(blank, "t", "y", steps=120, covariates=table)
     assert covers(study.effects) and list(study.diagnostics.balance["covariate"]) == ["age"]
-    assert "only the table" in study.warnings[-1]
+    assert "only through" in study.warnings[-1]
     assert study.predict(blank[:2], pd.DataFrame({"age": [40, 60]}))[0].diff()[1] > 2
 
 
@@ -164,8 +164,7 @@ class Stream(IterableDataset):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"model": ...}, "reads only tables"),
-        ({"model": Dragonnet}, "reads only tables"),
+        ({"model": ..., "frame": torch.ones(100, 5).long()}, "reads only tables"),
         ({"model": "dragonnet", "frame": IDS}, "2-D array of floats"),
         ({"frame": Stream()}, "__len__ and __getitem__"),
         ({"frame": TensorDataset(IDS, IDS, IDS)}, "neither treatment nor outcome"),
