@@ -108,7 +108,7 @@ def forests(result: Result, table: pd.DataFrame, lines: Sequence[Line]) -> Chart
         pairs.setdefault(name, []).append(i)
     panels = []
     for key, rows in list(pairs.items())[:MOST_PANELS]:
-        names, colours, drawn, heading = [], [], [], ""
+        names, colours, drawn, heading = list[str](), list[str](), [], ""
         for i in rows[:MOST_LINES]:
             if lines[i].heading != heading:
                 heading = lines[i].heading

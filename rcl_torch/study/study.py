@@ -82,7 +82,7 @@ class Study(Result):
 
     @cached_property
     @on_host()
-    def choices(self) -> pd.DataFrame:  # type: ignore[override]
+    def choices(self) -> pd.DataFrame:
         """The effects as reported, then with one choice changed at a time. Nothing is fitted.
 
         The columns are `kind`, `choice` and `rows`, then those of `effects`. The kinds are
