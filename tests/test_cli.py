@@ -147,7 +147,6 @@ def test_a_table_with_awkward_names_gives_what_python_gives_and_is_not_overwritt
     ("arguments", "message"),
     [
         (["--help"], "estimator: aipw"),
-        (["model=dragonet"], "dragonnet"),
         (["estimator.k=3"], "k=3"),
         (
             ["data=table", "data.path=a.csv", "data.treatment=treatment", "data.outcome=outcom"],
@@ -174,6 +173,9 @@ def test_help_and_mistakes_are_answered_without_torch_or_a_traceback(tmp_path, a
         (["a.csv"], "Each is key=value"),
         (["model.trunk.x=3"], "give it whole"),
         (["data.exclude=âge,sex"], r"write .data.exclude=\['âge',sex\]"),
+        (["split.a=3"], "split has no named parts"),
+        (["data=a.csv"], "write data.path=a.csv"),
+        (["model=dragonet"], r"dragonnet(?s:.*)tarnet_paper$"),
         (["overwrite=never"], "overwrite must be true or false"),
         (["absent.yaml"], "Cannot read the settings in absent.yaml"),
     ],
@@ -315,9 +317,12 @@ def test_labels_may_name_any_column_or_value():
 
 
 def test_the_command_may_choose_another_model_than_the_file(tmp_path):
-    (tmp_path / "a.yaml").write_text("model: {name: tarnet, patience: 3}\ndata.rows: 9")
+    copied = "```yaml\nmodel:\n\xa0 name: tarnet\n  patience:\xa03\ndata.rows: 9\n"
+    copied += "trainer: {accelerator: gpu, threads: 3}\n```"
+    (tmp_path / "a.yaml").write_text(copied, encoding="utf-16")
     assert config(f"{tmp_path}/a.yaml").model.patience == 3
-    changed = config(f"{tmp_path}/a.yaml", "model=lasso_lr")
+    changed = config(f"{tmp_path}/a.yaml", "model=lasso_lr", "data=simulation", "trainer=cpu")
+    assert (changed.trainer.accelerator, changed.trainer.threads) == ("cpu", 3)
     assert changed.model == {"name": "lasso_lr"} and changed.data.rows == 9
 
 

@@ -114,13 +114,13 @@ def resolved(config: DictConfig) -> Any:
 
 def _explained(error: Exception) -> str | None:
     """What the user can mend. None for any other error, such as one in their own network."""
-    if isinstance(error, RCLError | OSError):
+    if isinstance(error, RCLError | OSError) and not isinstance(error, HydraException):
         return str(error)
     if isinstance(error, OverrideParseException):
         return (
             f"Cannot read the argument {error.override!r}. Each is key=value, as in "
-            "data.path=study.csv, or a YAML file of settings. Quote a value that holds commas or "
-            """brackets twice: 'data.outcome="gain [kg]"'."""
+            "data.path=study.csv, or a YAML file of settings. Put quotes around one that holds "
+            """spaces, and twice for a name with commas or brackets: 'data.outcome="gain [kg]"'."""
         )
     frames = [frame.name for frame in traceback.extract_tb(error.__traceback__)]
     if "_apply_overrides_to_config" in frames and _names_part_of_list(error):
@@ -132,9 +132,15 @@ def _explained(error: Exception) -> str | None:
             f"{listed[1]} was given several values. For a list, write '{listed[1]}=[{listed[2]}]'. "
             "For a study with each of them, add --multirun."
         )
+    if file := re.search(r"Could not find 'data/(.+\.\w+)'", str(error)):
+        return (
+            f"data chooses a built-in data set. For a file of your own, write data.path={file[1]}"
+        )
     cause = error.__cause__
     if isinstance(cause, OmegaConfBaseException) and isinstance(cause.parent_node, DictConfig):
         group, _, key = str(cause.full_key).rpartition(".")
+        if not cause.parent_node:
+            return f"{group} has no named parts, such as {key!r}. Give it whole: {group}=..."
         if key not in list(cause.parent_node):
             if group == "data" and key in table_keys():
                 return f"data.{key} describes a file of your own. Name it with data.path=..."

@@ -14,6 +14,7 @@ from rcl_torch.models.catalog import CUSTOM, TRAINING
 STORED = "+stored=settings"
 """Adds a config that holds what overrides cannot: the study's file, and names in any script."""
 
+_WHERE = ("accelerator", "devices", "strategy")
 _BY_NAME = re.compile(r"data\.(labels|units)\.(.+)")
 
 # The choice of model that `model._target_` implies. Its keys are null until they are set.
@@ -73,7 +74,7 @@ def _sorted_out(arguments: list[str]) -> tuple[list[str], list[str], list[str]]:
 def _choices(stored: dict[str, Any], typed: dict[str, str]) -> dict[str, str | None]:
     """The file's choice in each group, such as model; None where its own keys replace the group.
 
-    The choices are taken out of `stored`, and so are the groups that the command chooses anew.
+    The choices are taken out of `stored`, and so are the keys of one that the command replaces.
     """
     choices: dict[str, str | None] = {}
     for group in [str(key) for key in stored if "/" in str(key) or (CONF / str(key)).is_dir()]:
@@ -82,8 +83,10 @@ def _choices(stored: dict[str, Any], typed: dict[str, str]) -> dict[str, str | N
         name = keys.pop("name", None)
         if name is None:
             name = "table" if "path" in keys else CUSTOM if "_target_" in keys else None
-        if group in typed and typed[group] != name:
+        if group in typed and name not in (None, typed[group]):
             continue
+        if group == "trainer" and group in typed:  # the choice says where, and the rest how
+            keys = {key: value for key, value in keys.items() if key not in _WHERE}
         listed = name in (None, CUSTOM) or (CONF / group / f"{name}.yaml").is_file()
         if group in ("model", "estimator") and not listed:  # such as rcl_4_2, as in Python
             choices[group], keys, name = None, keys | {"name": name}, None

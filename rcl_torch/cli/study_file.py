@@ -6,6 +6,7 @@ folder `2024_01` a number. `${…}` stays text. A relative path starts from the 
 
 import os
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
@@ -20,6 +21,7 @@ from rcl_torch.errors import InputError
 
 _WHOLE = re.compile(r"0|-?[1-9]\d*", re.ASCII)
 _DECIMAL = re.compile(r"[-+]?(\d+\.\d*|\.\d+|\d+(?=[eE]))([eE][-+]?\d+)?", re.ASCII)
+_COPIED = re.compile(r"^```\w*|^[ \xa0]+|(?<=[:-])\xa0", re.MULTILINE)
 _WORDS = {"true": True, "false": False, ".inf": float("inf")}
 _MOST_VALUES = 100_000  # a few lines of aliases can stand for billions
 
@@ -27,10 +29,10 @@ _MOST_VALUES = 100_000  # a few lines of aliases can stand for billions
 def read_settings(path: Path) -> dict[str, Any]:
     """The settings in the file at `path`, as a config's values."""
     try:
-        root = yaml.compose(path.read_bytes(), yaml.SafeLoader)
+        root = yaml.compose(_text(path), yaml.SafeLoader)
     except OSError as error:
         raise InputError(f"Cannot read the settings in {path} ({error.strerror}).") from error
-    except (yaml.YAMLError, RecursionError) as error:
+    except (yaml.YAMLError, UnicodeError, RecursionError) as error:
         where = (
             f"Line {mark.line + 1} of " if (mark := getattr(error, "problem_mark", None)) else ""
         )
@@ -46,6 +48,13 @@ def read_settings(path: Path) -> dict[str, Any]:
     settings = _Reader(path).value(root, "")
     _change_paths(settings, lambda given: str(Path(literal(str(path.parent)), given)), path.parent)
     return settings
+
+
+def _text(path: Path) -> str:
+    """The file's text, without what copying from a web page adds: no-break spaces and a fence."""
+    data = path.read_bytes()
+    text = data.decode("utf-16" if data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else "utf-8-sig")
+    return _COPIED.sub(lambda match: " " * len(match[0]), text)
 
 
 class _Reader:

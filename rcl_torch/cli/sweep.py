@@ -42,7 +42,10 @@ def run_job(
     import rcl_torch.study.study  # noqa: F401 (or the first job would be charged for loading torch)
 
     start, rows = time.perf_counter(), [{}]
-    job: dict[str, Any] = {"job": number, "overrides": [o for o in overrides if o != STORED]}
+    job: dict[str, Any] = {
+        "job": number,
+        "overrides": [o for o in overrides if o != STORED and not o.startswith("~")],
+    }
     try:
         done = work()
     except Exception as error:
@@ -131,7 +134,7 @@ class Table(Callback):
         sweep = Path(config.hydra.sweep.dir)
         table = _write(sweep)
         shutil.rmtree(sweep / _JOBS)
-        out = terminal._Printer(Console(), plain=False)
+        out = terminal.Printer(Console())
         out.titled(_shown(table))
         out.line()
         out.console.print(out.text(f"Table: {sweep / FILE}"), soft_wrap=True)

@@ -163,6 +163,3 @@ class Printer:
     def _print_uncut(self, renderable: RenderableType, width: int) -> None:
         options = self.console.options.update(width=width)
         self.console.print(Segments(self.console.render(renderable, options)), crop=False)
-
-
-_Printer = Printer
