@@ -26,6 +26,7 @@ from rcl_torch.errors import RCLError
 from rcl_torch.models.catalog import describe_model
 from rcl_torch.models.learner import Runtime
 from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.report import page
 from rcl_torch.study.plan import Plan, describe_estimator
 from tests.promises.interface import keys
 
@@ -38,6 +39,13 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 def config(*overrides):
     with initialize_config_dir(str(CONF), version_base="1.3"):
         return compose("config", for_hydra(list(overrides)))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_page():
+    """Drawing the page takes longer than these studies. Runs in a new process still draw it."""
+    with mock.patch.object(page, "render_page", page.render_summary):
+        yield
 
 
 @pytest.fixture
