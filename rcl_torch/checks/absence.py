@@ -19,8 +19,8 @@ from rcl_torch.tables.columns.groups import some_rows
 from rcl_torch.tables.copies import assigned_units
 from rcl_torch.text import listed, percent
 
-SHARE = 0.05
-"""The share of the estimand's population that may be in such groups."""
+SHARE, ALARMING_SHARE = 0.05, 0.10
+"""The shares of the estimand's population in such groups that are a warning, and an alarm."""
 
 EXPECTED = 15
 """The arm's rows that a group would hold under random assignment. Chance leaves none once in 3
@@ -31,9 +31,10 @@ _MOST_CODES = 50
 
 _NEVER_TREATED = declare(
     "never_treated",
-    "alarm",
+    "alarm or warning",
     meaning="Over 5% of the rows are in groups that never get some arm: levels of a covariate, or "
-    "all rows beyond a sharp threshold. Each group would hold 15 or more of its rows by chance.",
+    "all rows beyond a sharp threshold. Each group would hold 15 or more of its rows by chance. "
+    "It is an alarm from 10%.",
     remedy="Choose the estimand that the message names, or leave those groups out.",
 )
 
@@ -79,7 +80,8 @@ def never_treated(evidence: Evidence) -> Iterator[Finding]:
         f"Rows with {listed(names, 4)} never get arm {design.arms[i]!r}, or hardly ever. They are "
         f"{percent(share)} of those that the {estimand.effect} is for, and their effect is the "
         f"model's guess, which the interval does not allow for. {remedy} those rows out, and "
-        "report on the others."
+        "report on the others.",
+        alarm=share > ALARMING_SHARE,
     )
 
 

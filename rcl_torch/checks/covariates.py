@@ -31,8 +31,8 @@ _AFTER_TREATMENT = declare(
     "same where one has its least value, as in a funnel; or they differ between the arms and "
     "adjusting for them removes the effect, as take-up does. It is a warning where they remove "
     "only half of it, look more like confounders, or were named as covariates.",
-    remedy="If they were measured after the treatment, paste the `exclude` that the message "
-    "gives. If before, name the covariates.",
+    remedy="If they were measured after the treatment, leave them out: an alarm gives the "
+    "`exclude` to paste. If before, name the covariates.",
 )
 _DEFAULT_COVARIATES = declare(
     "default_covariates",
@@ -56,10 +56,11 @@ def later_measurements(evidence: Evidence) -> Iterator[Finding]:
     if suspects.carriers or set(suspects.gates) - set(hints.copies):
         yield _AFTER_TREATMENT(_after_message(design, screen, suspects), alarm=suspects.alarm)
     if design.default_covariates:
+        sure = suspects.columns if suspects.alarm else hints.copies
         later = [
             name
             for name in design.encoder.covariates
-            if name in suspects.columns or name in hints.similar or LATER.search(words_of(name))
+            if name in sure or name in hints.similar or LATER.search(words_of(name))
         ]
         yield _DEFAULT_COVARIATES(_default_message(design, screen, later))
 
@@ -102,10 +103,11 @@ def _after_message(design: Design, screen: Screen, suspects: Suspects) -> str:
     they, them = ("Were they", "them") if names[1:] else ("Was it", "it")
     if move := screen.move(names):
         said.append(f"Without {listing(names, 12)}, a linear fit's {_change(design, move)}.")
+    remedy = f"set {_excluding(design, names)}" if suspects.alarm else f"leave {them} out"
     said.append(
         f"The data cannot tell a result of the treatment from a confounder. {they} measured after "
-        f"the treatment? Then adjusting for {them} hides the effect: set "
-        f"{_excluding(design, names)}. Keep whatever was settled before it"
+        f"the treatment? Then adjusting for {them} hides the effect: {remedy}. "
+        "Keep whatever was settled before it"
         f"{', and confirm that by naming the covariates' * design.default_covariates}."
     )
     if suspects.others:

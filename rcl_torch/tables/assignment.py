@@ -12,8 +12,7 @@ from scipy.special import chdtrc
 
 from rcl_torch.tables.columns.groups import explained, some_rows
 from rcl_torch.tables.columns.lookup import Table
-from rcl_torch.tables.columns.quality import FEW, IDENTIFIER, named_like
-from rcl_torch.tables.reading.values import Column
+from rcl_torch.tables.columns.quality import FEW, IDENTIFIER, words_of
 
 INDEX = "the index"
 """The key of the table's index among the recurring columns; a level's name follows it."""
@@ -44,22 +43,22 @@ def recurring_columns(
         taken: The columns that play a role.
     """
     index, some = table.frame.index, some_rows(len(rows))
-    columns = {name: own for name, (_, own) in zip(table.names, table.frame.items(), strict=True)}
+    columns = dict(zip(table.names, table.columns, strict=True))
     if not isinstance(index, pd.RangeIndex):
         for k in range(index.nlevels):
             level = f"{INDEX}, level {k}" if index.nlevels > 1 else INDEX
             columns[level] = pd.Series(index.get_level_values(k))
-    found = []
+    found, picked = [], rows[some]
     for name, values in columns.items():
-        if name in taken or (codes := _recurring(values.iloc[rows[some]], len(rows))) is None:
+        if name in taken or (codes := _recurring(values, picked, len(rows))) is None:
             continue
-        column = Column(values.iloc[:0].rename(name))
-        named = named_like(IDENTIFIER, column) or named_like(_UNIT, column)
+        named = any(pattern.fullmatch(words_of(name)) for pattern in (IDENTIFIER, _UNIT))
         clumping = explained(codes, (arms[some] == 0).astype(float))
         if name not in covariates:
             likely = named or clumping >= _CLUMPED
         else:  # a rule such as "treat from the age of 65" assigns whole ages, but marks no units
-            switches = np.count_nonzero(np.diff(arms[some][codes.argsort(kind="stable")]))
+            usual = np.rint(np.bincount(codes, arms[some]) / np.bincount(codes))
+            switches = np.count_nonzero(np.diff(usual))
             likely = clumping >= WHOLE and (named or switches > 2 * (arms.max() + 1))
         if likely:
             found.append((clumping < WHOLE, not named, name in covariates, len(found), name))
@@ -74,16 +73,16 @@ def _level_codes(values: pd.Series) -> np.ndarray:
     return codes
 
 
-def _recurring(values: pd.Series, total: int) -> np.ndarray | None:
-    """The codes of some of the `total` rows, if many values recur and none is common."""
+def _recurring(values: pd.Series, some: np.ndarray, total: int) -> np.ndarray | None:
+    """The codes of `some` of the `total` rows, if many values recur and none is common."""
     try:
-        count = values.nunique(dropna=False)
+        count = len(values.array.take(some).unique())
     except (TypeError, NotImplementedError):  # nested cells
         return None
     # Of a part of the table, a row finds its partner only as often as that is in the part.
-    if not _FEWEST_UNITS <= count <= len(values) * (1 - 0.15 * len(values) / total):
+    if not _FEWEST_UNITS <= count <= len(some) * (1 - 0.15 * len(some) / total):
         return None
-    codes = _level_codes(values)
+    codes = _level_codes(values.iloc[some])
     return codes if np.bincount(codes).max() <= len(codes) / 4 else None
 
 

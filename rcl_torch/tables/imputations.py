@@ -1,7 +1,6 @@
 """Completed copies of one table, stacked in the long form that imputation tools write."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,7 +92,7 @@ def find_stack(table: Table, outcome: pd.Series) -> str | None:
     """
     if outcome.nunique() > 0.9 * len(outcome):
         return None
-    for name, values in zip(table.names, _columns(table), strict=True):
+    for name, values in zip(table.names, table.columns, strict=True):
         if (copy := _equal_parts(values)) is None or name == outcome.name:
             continue
         count = int(copy.max()) + 1
@@ -103,11 +102,7 @@ def find_stack(table: Table, outcome: pd.Series) -> str | None:
     return None
 
 
-def _columns(table: Table) -> Iterator[pd.Series]:
-    return (values for _, values in table.frame.items())
-
-
-def _codes(values: pd.Series | pd.Index) -> np.ndarray:
+def _codes(values: Any) -> np.ndarray:
     """Codes from 0, with one for the missing. Nested cells count as one value."""
     try:
         return pd.factorize(values, use_na_sentinel=False)[0]
@@ -117,7 +112,7 @@ def _codes(values: pd.Series | pd.Index) -> np.ndarray:
 
 def _equal_parts(values: pd.Series) -> np.ndarray | None:
     """The codes of a column that has a few values, each equally often."""
-    if _codes(values.iloc[: 2 * _MOST_COPIES]).max() >= _MOST_COPIES:
+    if _codes(values.array[: 2 * _MOST_COPIES]).max() >= min(_MOST_COPIES, len(values) // 2):
         return None
     sizes = np.bincount(codes := _codes(values))
     fits = 1 < len(sizes) <= _MOST_COPIES and sizes.min() == sizes.max() >= _FEWEST_ROWS
@@ -127,7 +122,7 @@ def _equal_parts(values: pd.Series) -> np.ndarray | None:
 def _units(table: Table, copy: np.ndarray, count: int) -> np.ndarray:
     """Rows match by a column or index that has each value once in each copy; else by position."""
     size, index = len(copy) // count, table.frame.index
-    for values in (*_columns(table), *map(index.get_level_values, range(index.nlevels))):
+    for values in (*table.columns, *map(index.get_level_values, range(index.nlevels))):
         codes = _codes(values)
         if codes.max() + 1 == size and np.bincount(codes * count + copy).max() == 1:
             return codes

@@ -89,7 +89,7 @@ def encode(frame: Any, roles: Roles, limits: Limits, reserved: Iterable[Any] = (
     }
     encoder = Encoder([verdict.coding for verdict in verdicts.values() if verdict.coding])
     limits.check_memory(len(rows.kept), {c.name: len(c.features) for c in encoder.codings})
-    sample = study.sample(encoder.transform(table.frame, rows.used))
+    sample = study.sample(encoder.transform(table, rows.used))
     groups = _groups(table, study, verdicts, sample, encoder)
     sample = replace(sample, groups=np.column_stack(list(groups.values())) if groups else None)
     reasons = {name: verdict.reason for name, verdict in verdicts.items() if verdict.reason}
@@ -210,7 +210,7 @@ def _groups(
     for coding, place in zip(encoder.codings, encoder.slices, strict=True):
         levels = verdicts[coding.name].groups
         if coding.kind == "date":
-            days = local_days(Column(table.column(coding.name).iloc[study.rows.used]))
+            days = local_days(table.part(coding.name, study.rows.used))
             levels = date_periods(days, sample.treatment, units)
         elif coding.kind == "number":
             levels = numbered_periods(sample.x[:, place.start], sample.treatment, units)
@@ -268,7 +268,7 @@ def _verdict(
 
     def of(positions: np.ndarray | slice) -> Verdict:
         return judge(
-            Column(table.column(name).iloc[positions]),
+            table.part(name, positions),
             chosen=named or categorical,
             categorical=categorical,
             rows_read=len(table.frame),

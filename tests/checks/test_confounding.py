@@ -17,6 +17,13 @@ NETWORK = {"model": "dragonnet", "estimator": "rcl_2_1"}
 """What the default model and estimator get right, these may leave to the alarms."""
 
 
+@pytest.fixture
+def no_periods(monkeypatch):
+    """Leave dates and codes to the model, rather than comparing the arms within their values."""
+    for name in ("date_periods", "numbered_periods"):
+        monkeypatch.setattr(f"rcl_torch.tables.prepare.{name}", lambda *_: None)
+
+
 def confounded(u, rng, **columns):
     """The effect of t on y is 2, and u adds more than 1 to the plain difference."""
     t = (rng.random(len(u)) < expit(u)).astype(int)
@@ -36,6 +43,7 @@ FORMS = {
 }
 
 
+@pytest.mark.usefixtures("no_periods")
 @pytest.mark.parametrize("form", FORMS)
 def test_far_values_do_not_hide_a_confounder_as_they_would_without_ranks(form, monkeypatch):
     rng = np.random.default_rng(0)
@@ -66,6 +74,7 @@ def test_a_loaded_study_ranks_new_rows_among_its_own(tmp_path):
         study.predict(new[["x"]])
 
 
+@pytest.mark.usefixtures("no_periods")
 def test_group_codes_taken_as_amounts_raise_an_alarm_that_their_remedy_ends():
     rng = np.random.default_rng(0)
     codes = rng.integers(0, 40, ROWS)
@@ -85,6 +94,7 @@ def test_group_codes_taken_as_amounts_raise_an_alarm_that_their_remedy_ends():
     assert "As categories   ward" in repr(mended)
 
 
+@pytest.mark.usefixtures("no_periods")
 @pytest.mark.parametrize("design", ["plain", "rare outcome", "clusters"])
 def test_the_alarm_is_silent_under_the_true_models_and_sounds_where_they_miss_a_covariate(design):
     alarms = np.zeros(2)

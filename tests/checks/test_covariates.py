@@ -91,8 +91,10 @@ def test_a_later_measurement_is_named_with_the_effect_that_it_hides():
     rng, frame = trial()
     frame["score"] = frame.y + 0.7 * rng.normal(size=N)
     frame["moodFollowUp"] = rng.normal(size=N)
-    (message,) = findings(frame).values()
+    found = findings(frame)
+    message = found["default_covariates"]
     assert pasted(message) == ["score", "moodFollowUp"]
+    assert pasted(found["after_treatment"]) == ["score"]
     numbers = map(float, re.search(r"from (\S+) to (\S+)\. ", message).groups())
     for number, names in zip(
         numbers, (["t", "x", "score", "moodFollowUp"], ["t", "x"]), strict=True
@@ -119,8 +121,12 @@ def test_a_confounding_baseline_moves_the_estimate_but_is_not_to_be_excluded(eff
     frame["weight"] = rng.normal(size=N)
     frame["t"] = rng.binomial(1, 1 / (1 + np.exp(-2 * frame.weight)))
     frame["y"] = frame.weight + effect * frame.t + 0.16 * rng.normal(size=N)
-    (message,) = findings(frame).values()
-    assert "without 'weight', the effect goes from" in message and "exclude" not in message
+    found = findings(frame)
+    assert "without 'weight', the effect goes from" in found.pop("default_covariates")
+    # Where it removes the whole effect, the study asks when it was measured, but offers no paste.
+    assert list(found) == ([] if effect else ["after_treatment"])
+    assert "exclude" not in " ".join(findings(frame).values())
+    assert findings(frame, "x", "weight") == {}
 
 
 def test_chance_differences_between_assigned_clusters_are_not_named():

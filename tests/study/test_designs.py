@@ -51,7 +51,9 @@ def test_the_alarm_names_the_estimand_that_is_identified_and_that_needs_no_train
     assert "not_identified" in codes(study.with_estimator("rcl_balanced", estimand="atc"))
     trimmed = study.with_estimator("rcl_balanced", trim=0.1)
     left = (study.propensity >= 0.1).all(1).sum()
-    assert f"leaves {left:,} of" in codes(trimmed)["trimmed"] and not trimmed.alarms
+    assert f"leaves {left:,} of" in codes(trimmed)["trimmed"]
+    # A logistic curve blurs the threshold, so trimming keeps rows that are never treated.
+    assert "never_treated" in codes(trimmed) and "not_identified" not in codes(trimmed)
 
 
 def test_no_estimand_is_named_where_the_arms_do_not_meet():

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any, Self, get_args
 
 import numpy as np
@@ -125,7 +126,7 @@ class Encoder:
         """The matrix's columns, such as "region = north" and "age (missing)"."""
         return [name for coding in self.codings for name in coding.features]
 
-    @property
+    @cached_property
     def slices(self) -> list[slice]:
         """Where in the matrix each covariate is."""
         ends = np.cumsum([0, *(len(coding.features) for coding in self.codings)]).tolist()
@@ -133,7 +134,7 @@ class Encoder:
 
     def transform(self, frame: Any, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The `rows` of `frame` as (N, features), float32, C order; NaN for missing numbers."""
-        table = Table(frame)
+        table = frame if isinstance(frame, Table) else Table(frame)
         if lacking := [name for name in self.covariates if not table.has(name)]:
             raise InputError(
                 f"The rows lack covariates that the study used: {listing(lacking, 20)}. Add those "
@@ -142,7 +143,7 @@ class Encoder:
         names = [table.find(name, "covariate") for name in self.covariates]
         x = np.zeros((len(table.frame.index[rows]), len(self.features)), np.float32)
         for coding, name, place in zip(self.codings, names, self.slices, strict=True):
-            coding.write(Column(table.column(name).iloc[rows]), x[:, place])
+            coding.write(table.part(name, rows), x[:, place])
         return x
 
     def to_json(self) -> dict[str, Any]:

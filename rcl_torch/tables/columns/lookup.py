@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from rcl_torch.errors import InputError, unknown
 from rcl_torch.tables.columns.frames import native, type_name
 from rcl_torch.tables.reading.cells import NOTES, TYPED, key, listing, plain
+from rcl_torch.tables.reading.values import Column
 
 
 def column_name(label: Any) -> str:
@@ -94,8 +96,18 @@ class Table:
 
     def column(self, label: Any, role: str = "column") -> pd.Series:
         """The column of that name."""
-        position = self._position(label, role)
-        return _named(self.frame.iloc[:, position], self.names[position])
+        return self.columns[self._position(label, role)]
+
+    def part(self, name: str, rows: np.ndarray | slice) -> Column:
+        """Some rows of a column, to be read."""
+        whole = isinstance(rows, slice) and rows == slice(None)
+        return Column(self.column(name) if whole else self.column(name).iloc[rows])
+
+    @cached_property
+    def columns(self) -> list[pd.Series]:
+        """Every column, under its name as text. They are shared, so never change one."""
+        pairs = zip(self.names, self.frame.items(), strict=True)
+        return [own if type(label) is str else _named(own, name) for name, (label, own) in pairs]
 
     def vector(self, given: Any, role: str) -> pd.Series:
         """The column that plays `role`, given by name or as one value for each row."""
@@ -163,6 +175,7 @@ class Table:
         return found[0]
 
 
+@lru_cache(2**14)
 def _loosely(name: str) -> str:
     return key(name.replace("_", " "))
 
