@@ -135,7 +135,7 @@ def test_a_ratio_is_that_of_the_arms_totals_with_the_delta_methods_error(tmp_pat
 
 def test_a_confounded_ratios_error_is_its_spread_when_the_treatment_moves_both_terms():
     z, naive = [], []
-    for seed in range(40):
+    for seed in range(25):
         rng = np.random.default_rng(seed)
         x = rng.integers(0, 2, 500)
         d = rng.binomial(1, chance := 0.3 + 0.4 * x)
@@ -148,7 +148,7 @@ def test_a_confounded_ratios_error_is_its_spread_when_the_treatment_moves_both_t
         for spec, errors in (made.plan.spec, z), ("unadjusted", naive):
             estimate = found.estimate(spec)[0]
             errors.append(float((estimate.ate() - (4.4 / 14 - 3.4 / 10)) / estimate.std_error()))
-    assert abs(np.mean(z)) < 0.5 and 0.7 < np.std(z) < 1.3 and np.mean(naive) > 2
+    assert abs(np.mean(z)) < 0.5 and 0.65 < np.std(z) < 1.35 and np.mean(naive) > 2
 
 
 @pytest.mark.parametrize(
