@@ -96,7 +96,7 @@ class Measured:
         ('3.5', '2.6 to 4.5', '0.02 to 1.90')
         """
         width = self.high - self.low
-        if not 0 < width < math.inf:
+        if not 0 < width < 10:  # the first decimal stays
             return self
         place = 10.0 ** (math.floor(math.log10(width)) - 1)
         return self if min(abs(self.low), abs(self.high)) < place else replace(self, error=width)
