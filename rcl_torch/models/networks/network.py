@@ -177,8 +177,9 @@ class Network(nn.Module):
 def _glorot(inputs: int, outputs: int, gain: float, rng: np.random.Generator) -> nn.Linear:
     """Weights uniform within ±gain √(6 / (inputs + outputs)) (Glorot and Bengio 2010), bias 0."""
     with torch.random.fork_rng(devices=[]):  # torch's own starting weights leave no trace
-        layer = nn.Linear(inputs, outputs)
+        layer = nn.Linear(1, outputs)
     bound = gain * (6 / (inputs + outputs)) ** 0.5
-    layer.weight.data.copy_(torch.from_numpy(rng.uniform(-bound, bound, (outputs, inputs))))
+    weights = layer.weight.new_tensor(rng.uniform(-bound, bound, (outputs, inputs)))
+    layer.weight, layer.in_features = nn.Parameter(weights), inputs
     layer.bias.data.zero_()
     return layer
