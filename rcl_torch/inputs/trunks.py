@@ -12,6 +12,8 @@ from rcl_torch.inputs.images import Images
 from rcl_torch.inputs.texts import Texts
 from rcl_torch.inputs.words import terms
 
+_BAG_GAIN = 5  # a term is seen seldom, so each sighting must move the features further
+
 
 class Trunk(nn.Module):
     """Features (rows, `width`) of one column, as `trunk(trunk.collate(items))`."""
@@ -28,7 +30,7 @@ class Trunk(nn.Module):
 
 
 class BagOfTerms(Trunk):
-    """Σ v(term) / √count over a text's words and pairs of words, and its length.
+    """A multiple of Σ v(term) / √count over a text's terms, and its length.
 
     As in fastText (Joulin et al. 2017), terms are hashed, so no vocabulary is kept. The vectors v
     start near zero, so that a term that training never saw adds nothing.
@@ -52,7 +54,7 @@ class BagOfTerms(Trunk):
         buckets, counts = batch
         size = counts[:, None].to(self.bag.weight.dtype)
         summed = self.bag(buckets, counts.cumsum(0) - counts)
-        return torch.cat([summed / size.clamp(min=1).sqrt(), size.log1p() - 4], 1)
+        return torch.cat([_BAG_GAIN * summed / size.clamp(min=1).sqrt(), size.log1p() - 4], 1)
 
 
 class SmallConvolution(Trunk):

@@ -45,8 +45,8 @@ class NewRows(NamedTuple):
 def with_views(request: Request, model: Any, progress: Progress | None) -> Viewed:
     """Make the views of a request's inputs, and decide how its model reads them.
 
-    The user's own network gets bare inputs as they were given. A built-in network gets a trunk,
-    unless there is an encoder that stays frozen. Any other model gets the views' components.
+    The user's own network gets bare inputs as they were given. Any other model gets the views'
+    components beside the table. A built-in network gets a trunk too, unless an encoder is frozen.
     """
     design, plan, sample = request.design, request.plan, request.design.sample
     if not sample.columns:
@@ -63,15 +63,15 @@ def with_views(request: Request, model: Any, progress: Progress | None) -> Viewe
         views |= {f"{column.name}: {name}": view for name, view in own.items()}
         if encoder:
             recipe |= {"encoder": names[column.name], "fingerprint": encoder.fingerprint}
-        if sample.inputs is None and not with_trunk:
-            recipe["axes"] = principal_axes_of(own)
+        if sample.inputs is None:
+            recipe |= {"axes": principal_axes_of(own), "trunk": with_trunk}
             components.append(components_of(own, recipe["axes"], len(column)))
         recipes.append(recipe)
         encoders.append(encoder)
     sample = replace(sample, views=views, recipes=[] if sample.inputs else recipes)
     if components:
         sample = replace(sample, components=np.hstack(components))
-    elif with_trunk:
+    if with_trunk and sample.inputs is None:
         inputs = Trainable(sample.columns, encoders)
         plan = replace(plan, model=_trunk_settings(plan.model, inputs))
         sample, model = replace(sample, inputs=Inputs.of(inputs)), _learner(plan.model, inputs)
@@ -106,13 +106,13 @@ def new_rows(
         folder = source.folder or _folder(rows, recipe)
         columns.append(read_column(recipe["name"], kind, rows, np.arange(len(x)), folder, scale))
         encoders.append(_same_encoder(recipe))
-    if design.sample.components is None:
-        trainable = Trainable(columns, encoders)
-        return NewRows(x, Inputs.of(trainable), _learner(settings["model"], trainable))
     for column, encoder, recipe in zip(columns, encoders, recipes, strict=True):
         views = views_of(column, recipe)[0] | _encoded(column, encoder, runtime, None)
         x = np.hstack([x, components_of(views, recipe["axes"], len(x))])
-    return NewRows(x)
+    if not recipes[0]["trunk"]:
+        return NewRows(x)
+    trainable = Trainable(columns, encoders)
+    return NewRows(x, Inputs.of(trainable), _learner(settings["model"], trainable))
 
 
 def _encoded(

@@ -54,6 +54,11 @@ class Sample:
             return self
         return replace(self, x=np.hstack([self.x, self.components]), components=None)
 
+    @property
+    def stands_alone(self) -> bool:
+        """Whether a model of inputs can be fitted again from the components, without the inputs."""
+        return bool(self.recipes) and not self.recipes[0]["trunk"]
+
     def without_content(self) -> "Sample":
         """What a finished study keeps: no text, no images, and none of their views."""
         return replace(self, inputs=None, columns=[], views={}, duplicates=None)

@@ -49,9 +49,7 @@ def visits(tmp_path_factory):
     return folder / "visits.csv"
 
 
-@pytest.mark.parametrize(
-    "model", [LINEAR, {"name": "dragonnet", "max_epochs": 12, "learning_rate": 0.02}]
-)
+@pytest.mark.parametrize("model", [LINEAR, {"name": "dragonnet", "max_epochs": 12}])
 def test_both_kinds_of_column_are_adjusted_for_and_predict_after_saving(visits, tmp_path, model):
     study = estimate_ate(visits, "drug", "bp", text="note", images="scan", model=model, folds=2)
     assert study.comparison["unadjusted"].estimate[0] > 2.2

@@ -69,6 +69,7 @@ def judge(
             return _by_its_values(column, "looks like an identifier")
         labels = quality.label_notes(column, present, ordered, chosen)
         notes = quality.date_notes(column, ordered) or labels + notes
+    notes = column.notes + notes
     first, median, third = ordered[np.arange(1, 4) * (len(ordered) - 1) // 4].tolist()
     narrow = values.dtype != np.float32 and abs(median) > 1e4 * (third - first or high - low) > 0
     offset = median if narrow else 0.0
