@@ -75,10 +75,15 @@ class Spectrum:
         return torch.einsum("kg,kgf->kf", self.posterior, self.kept)
 
     def smoothed(self) -> Tensor:
-        """E[π | d] for each contrast, (N, K)."""
+        """E[π | d] for each contrast, (N, K), on the scale of its logit.
+
+        Outcomes follow the logit more nearly than π. To second order that is s − γ s² / 2, for
+        the smoothed contrast s and the skewness γ of d, which is 0 where two arms are even.
+        """
         kept = self.mean_kept.T
         inside = ((kept[:-1] - kept[-1]) * self.along).to(self.basis.dtype)
-        return self.basis @ inside + self.arms * kept[-1]
+        linear = self.basis @ inside + self.arms * kept[-1]
+        return linear - self.arms.pow(3).mean(0) / 2 * linear.square()
 
     def unexplained(self, values: Tensor) -> Tensor:
         """What hard balancing on the eigenvectors leaves of these columns, (N, n)."""
