@@ -24,7 +24,6 @@ RUNS = {
     "head": "speed",
     "commands": "speed",
     "operations": "operations",
-    "images": "images",
     "choice": "choice",
     "cases": "cases",
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,3 +33,13 @@ def on_host() -> Iterator[None]:
 def as_tensor(array: np.ndarray) -> Tensor:
     """A tensor that shares the array's memory where torch allows it."""
     return torch.from_numpy(np.require(array, requirements=["C", "W"]))
+
+
+def sparse_or_dense(array: Any) -> Tensor:
+    """A NumPy array as a tensor, and a SciPy sparse one as a sparse tensor."""
+    if isinstance(array, np.ndarray):
+        return as_tensor(array)
+    cells = array.tocoo()
+    places = torch.from_numpy(np.stack([cells.row, cells.col]))
+    values = as_tensor(cells.data)
+    return torch.sparse_coo_tensor(places, values, cells.shape, check_invariants=False).coalesce()

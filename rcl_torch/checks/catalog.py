@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from rcl_torch import checks
 from rcl_torch.checks import (
     absence,
+    balancing,
     confounding,
     covariates,
     dependence,
@@ -43,6 +44,8 @@ CHECKS: list[Callable[[Evidence], Iterable[Finding]]] = [
     estimates.undefined_ratios,
     estimates.small_subgroups,
     estimates.outcome_model_gap,
+    balancing.disagreement,
+    balancing.unsettled,
     confounding.leftover_confounding,
     estimates.few_clusters,
 ]

@@ -33,6 +33,8 @@ class Evidence:
         smallest_arms: Each subgroup's rows in its smallest arm.
         ratios: Whether risk and odds ratios are reported.
         placebo: The effects on the outcomes that the treatment cannot affect.
+        from_balanced: The chosen estimate less balanced RCL's, unless it is balanced itself.
+        path: The effects as the inputs are balanced harder.
     """
 
     design: Design
@@ -48,6 +50,8 @@ class Evidence:
     smallest_arms: dict[object, int] = field(default_factory=dict)
     ratios: bool = False
     placebo: pd.DataFrame | None = None
+    from_balanced: Estimate | None = None
+    path: pd.DataFrame | None = None
 
     @property
     def shares(self) -> np.ndarray:

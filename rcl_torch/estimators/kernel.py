@@ -7,10 +7,12 @@ treatment and outcome together are likeliest, so a view that says nothing of eit
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from rcl_torch.errors import InputError
 from rcl_torch.estimators.singling import single_out
@@ -44,6 +46,7 @@ class Settings:
 
 
 SETTINGS = Settings()
+_STRIP = 64
 
 
 @dataclass(frozen=True)
@@ -153,10 +156,19 @@ class _View:
 
 
 def _sparse_product(a: Tensor, b: Tensor) -> Tensor:
-    """a bᵀ. Only a strip of b is dense at a time."""
-    step = max(2**22 // max(a.shape[1], 1), 16)
-    strips = (b.narrow_copy(0, i, min(step, len(b) - i)) for i in range(0, len(b), step))
-    return torch.cat([torch.sparse.mm(a, strip.t().to_dense()) for strip in strips], 1)
+    """a bᵀ. Only a strip of b is dense at a time; `embedding_bag` is the fastest sparse product."""
+    (row, column), values = a.indices(), a.values()
+    starts = torch.searchsorted(row, torch.arange(len(a), device=row.device))
+    product, strip = values.new_empty(len(a), len(b)), values.new_zeros(a.shape[1], _STRIP)
+    edges = torch.arange(0, len(b) + _STRIP, _STRIP, device=row.device)
+    (own, place), ends = b.indices(), torch.searchsorted(b.indices()[0], edges).tolist()
+    for first, (start, end) in zip(range(0, len(b), _STRIP), pairwise(ends), strict=True):
+        cells = place[start:end], own[start:end] - first
+        strip[cells] = b.values()[start:end]
+        sums = embedding_bag(column, strip, starts, mode="sum", per_sample_weights=values)
+        product[:, first : first + _STRIP] = sums[:, : len(b) - first]
+        strip[cells] = 0
+    return product
 
 
 def _inverse(size: Tensor, least: Tensor | float = 0.0) -> Tensor:
@@ -259,7 +271,7 @@ def _checked(name: str, view: Any, outcome: Tensor) -> Tensor:
             f"features are on {view.device} and the outcome on {outcome.device}. "
             "Move all inputs to one device."
         )
-    view = view if view.layout == torch.strided else view.to_sparse_coo().coalesce()
+    view = view if view.layout == torch.strided else view.detach().to_sparse_coo().coalesce()
     if not (view.values() if view.is_sparse else view).isfinite().all():
         raise InputError(f"features hold NaN or infinity, in {name}. Fill those values in first.")
     return view if view.shape[1] else outcome.new_zeros(len(outcome), 1)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from rcl_torch.checks.balancing import path_table
 from rcl_torch.checks.catalog import run_checks
 from rcl_torch.checks.covariates import without_suspects
 from rcl_torch.checks.diagnostics import diagnose
@@ -24,6 +25,7 @@ from rcl_torch.models.crossfit import OutOfFold
 from rcl_torch.report.result import LIFTS
 from rcl_torch.study.companions import companion_sample
 from rcl_torch.study.effects import Tabulator
+from rcl_torch.study.kernel import kernel_of, views_table
 from rcl_torch.study.lifts import lift_table
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.subgroups import subgroup_tables
@@ -43,16 +45,19 @@ def analyse(
         rows = rows_of(design, predicted, plan, truth)
         tables = Tabulator(design.arms, plan.level, plan.simultaneous, design.factors)
         chosen, notes = rows.estimate(plan.spec, plan.seed, plan.model_error, with_weights=True)
-        comparison, pooled, gap = _compare(rows, tables, plan, chosen)
+        comparison, gaps = _compare(rows, tables, plan, chosen)
         name = plan.estimator["name"]
         extras, smallest = _extras(chosen, rows, tables, plan, design, predicted)
+        checked = _one_table(predicted.rows, rows, chosen, plan)
+        if rows.kernel and (path := path_table(checked[2], design.arms, plan.level)) is not None:
+            extras |= {"balancing_path": path, "views": views_table(rows.kernel)}
         evidence = Evidence(
             design,
-            *_one_table(predicted.rows, rows, chosen, plan),
+            *checked,
             plan.spec,
             known_propensity=plan.known_propensity,
-            pooled=pooled,
-            gap=gap,
+            **gaps,
+            path=extras.get("balancing_path"),
             notes=notes,
             smallest_arms=smallest,
             ratios="risk_ratios" in extras,
@@ -152,13 +157,14 @@ def predictions_of(
         estimand=Estimand(plan.estimand, plan.trim) if plan else Estimand(),
         learnt=not (plan and plan.known_propensity),
         small_sample=not plan or plan.small_sample,
+        kernel=kernel_of(sample, own),
     )
 
 
 def _compare(
     rows: Predictions, tables: Tabulator, plan: Plan, chosen: Estimate
-) -> tuple[dict[str, pd.DataFrame], Estimate, Estimate]:
-    """Each standard estimator's effects; pooled RCL; and that less stratified RCL."""
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    """Each standard estimator's effects, and the gaps between some that `Evidence` takes."""
     comparison, truth = {}, rows.true_means
 
     def run(name: str, spec: RCLSpec | str | None = None) -> Estimate:
@@ -171,6 +177,9 @@ def _compare(
 
     pooled = run("rcl_2_1")
     gap, pooled = rows.gap(pooled, run("rcl_stratified")), replace(pooled, influence=None)
+    gaps = {"pooled": pooled, "gap": gap}
+    if not getattr(plan.spec, "balance", False):
+        gaps["from_balanced"] = rows.gap(chosen, run("rcl_balanced"))
     for name in COMPARED:
         if name not in comparison:
             run(name)
@@ -179,7 +188,7 @@ def _compare(
     for spec in (*own, plan.spec):
         if isinstance(spec, RCLSpec) and spec.name not in comparison:
             run(spec.name, spec)
-    return {name: comparison[name] for name in (*COMPARED, *comparison)}, pooled, gap
+    return {name: comparison[name] for name in (*COMPARED, *comparison)}, gaps
 
 
 def _extras(

@@ -36,6 +36,7 @@ from rcl_torch.study.choices import choices_table
 from rcl_torch.study.companions import with_companions
 from rcl_torch.study.followup import Confounder, can_project, check_benchmark, questions
 from rcl_torch.study.heterogeneity import heterogeneity_table
+from rcl_torch.study.kernel import with_kernel
 from rcl_torch.study.plan import Plan
 from rcl_torch.study.predictor import Predictor
 from rcl_torch.study.request import Request, check_ratios
@@ -335,6 +336,7 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
     own_fit = request.outcome_pred is None
     predictor = Predictor(splits, predicted.fitted, model) if own_fit else Predictor([])
     predicted = with_companions(predicted, design, plan, predictor)
+    design = with_kernel(design, predicted)
     fitted, shown = predicted.fitted, request.source.get("report_examples", True)
     found = _analysed(design, predicted, plan, request.truth, input_findings(design, shown))
     examples = examples_of(design, predicted.rows, found["residual_weights"]) if shown else {}

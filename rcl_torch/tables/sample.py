@@ -30,6 +30,7 @@ class Sample:
         components: The views' leading principal components, (N, q), float32, which a model of
             tables reads beside `x`. The checks and the report see `x` alone.
         recipes: For each column, the plain values that give new rows the same components.
+        kernel: The parts of the views' `Kernel`, as arrays: all that an estimator needs of them.
     """
 
     x: np.ndarray
@@ -47,6 +48,7 @@ class Sample:
     duplicates: np.ndarray | None = None
     components: np.ndarray | None = None
     recipes: list[dict[str, Any]] = field(default_factory=list)
+    kernel: dict[str, Any] | None = None
 
     def for_models(self) -> "Sample":
         """The sample with its components as further columns of `x`."""

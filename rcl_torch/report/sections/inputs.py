@@ -42,9 +42,13 @@ EXAMPLES = "What in the inputs separates the arms?"
 
 def balancing_path(result: Result, data: pd.DataFrame) -> Section:
     """The estimate as the ridge on the balancing weights shrinks, which balances harder."""
-    ridges = cells(data["ridge"], "{:.2g}".format)
+    ridges = cells(data["ridge"], lambda ridge: f"{ridge:g}" if ridge else "reported")
     title = f"The effect as the inputs are balanced harder{labels.in_effect_unit(result)}"
-    note = "The ridge is relative to the likeliest one. A smaller one balances harder."
+    note = (
+        "The ridge is relative to the likeliest one, and a smaller one balances harder. The "
+        "reported effect extrapolates to what the views could not learn, and only its interval "
+        "allows for bias."
+    )
     table = tables.estimates_table(result, title, data, [("ridge", ridges)], notes=[note])
     chosen = np.flatnonzero(data["chosen"])
     paths = [own for _, own in data.groupby(["treatment", "control"], sort=False)]
@@ -80,7 +84,8 @@ def _removed(result: Result, paths: list[pd.DataFrame]) -> str:
         return ""
     k = int(np.abs(moves).argmax())
     effect, path = effects[k], in_units(result, paths[k])
-    further = path["estimate"].iloc[path["ridge"].argmin()] - effect.value
+    plain = path[~path["chosen"]]
+    further = effect.value - plain["estimate"].iloc[plain["ridge"].argmin()]
     which = f" of {contrasts(result, result.effects)[k]}" * (len(effects) > 1)
     removed = f"{effect.write(abs(moves[k]))} {labels.effect_unit(result)}".rstrip()
     text = (
@@ -91,17 +96,19 @@ def _removed(result: Result, paths: list[pd.DataFrame]) -> str:
         return text
     step = "+" * int(further > 0) + effect.write(further)
     return (
-        f"{text} The hardest balancing would move it by a further {step}, which is "
-        f"{abs(further) / effect.error:.1f} standard errors."
+        f"{text} The last step of that, {step}, is extrapolated beyond the hardest balancing. It "
+        f"is {abs(further) / effect.error:.1f} standard errors."
     )
 
 
 def _draw_path(axes: Axes, path: pd.DataFrame, start: float, label: str) -> None:
-    path = path.sort_values("ridge")
-    ridge, chosen = path["ridge"].to_numpy(float), path[path["chosen"]]
+    path, chosen = path[~path["chosen"]].sort_values("ridge"), path[path["chosen"]]
+    ridge = path["ridge"].to_numpy(float)
     axes.fill_between(ridge, path["ci_low"], path["ci_high"], color=BLUE, alpha=0.12, linewidth=0)
     axes.plot(ridge, path["estimate"], ".-", color=GREY, linewidth=1.2)
-    axes.plot(chosen["ridge"], chosen["estimate"], "o", color=BLUE, label="reported")
+    beyond = np.full(len(chosen), ridge[0] / 5)
+    axes.vlines(beyond, chosen["ci_low"], chosen["ci_high"], color=BLUE)
+    axes.plot(beyond, chosen["estimate"], "o", color=BLUE, label="reported")
     axes.axhline(start, color=ORANGE, linestyle="--", linewidth=1.2, label="unadjusted")
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
