@@ -18,7 +18,7 @@ from omegaconf import OmegaConf
 from rcl_torch import __version__, estimate_ate, load_study
 from rcl_torch.cli import CONF, main, resolved
 from rcl_torch.cli.arguments import for_hydra
-from rcl_torch.cli.study_file import settings_text
+from rcl_torch.cli.study_file import read_settings, settings_text
 from rcl_torch.cli.values import parsed
 from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s, simulation
@@ -311,6 +311,13 @@ def test_saved_settings_compose_to_the_same_settings(tmp_path, overrides):
     settings = resolved(config(*overrides))
     (tmp_path / "a.yaml").write_text(settings_text(settings, tmp_path, "#"), encoding="utf-8")
     assert resolved(config(f"{tmp_path}/a.yaml")) == settings
+
+
+def test_an_encoder_beside_the_file_is_a_path_and_any_other_is_a_name(tmp_path):
+    (tmp_path / "tuned").mkdir()
+    (tmp_path / "a.yaml").write_text("encoder: {note: tuned, scan: timm/resnet18.a1_in1k}")
+    found = read_settings(tmp_path / "a.yaml")["encoder"]
+    assert found == {"note": str(tmp_path / "tuned"), "scan": "timm/resnet18.a1_in1k"}
 
 
 def test_labels_may_name_any_column_or_value():

@@ -46,7 +46,8 @@ def read_settings(path: Path) -> dict[str, Any]:
             f"{path} must hold settings, one 'key: value' to a line, as in 'folds: 5'."
         )
     settings = _Reader(path).value(root, "")
-    _change_paths(settings, lambda given: str(Path(literal(str(path.parent)), given)), path.parent)
+    if (folder := path.parent) != Path():
+        _change_paths(settings, folder, lambda given: str(Path(literal(str(folder)), given)))
     return settings
 
 
@@ -100,14 +101,22 @@ def _plain(typed: str, text: bool = False) -> Any:
     return float(typed) if not text and _DECIMAL.fullmatch(typed) else typed
 
 
-def _change_paths(settings: dict[str, Any], change: Callable[[str], str], folder: Path) -> None:
-    """Apply `change` to each relative path among the settings, unless `folder` is the current."""
-    for *groups, name in (key.split(".") for key in PATHS):
+def _change_paths(settings: dict[str, Any], start: Path, change: Callable[[str], str]) -> None:
+    """Apply `change` to each path among the settings that is relative to `start`.
+
+    An encoder is a path only if there is such a folder. Otherwise it is a model's name.
+    """
+    places = [key.split(".") for key in PATHS]
+    encoders = settings.get("encoder")
+    named = encoders.items() if isinstance(encoders, dict) else [(None, encoders)]
+    for column, encoder in named:
+        if encoder is not None and (start / str(encoder)).is_dir():
+            places.append(["encoder"] if column is None else ["encoder", column])
+    for *groups, name in places:
         parent = settings.get(groups[0]) if groups else settings
-        if not isinstance(parent, dict) or parent.get(name) is None or folder == Path():
-            continue
-        if not Path(given := str(parent[name])).expanduser().is_absolute():
-            parent[name] = change(given)
+        given = parent.get(name) if isinstance(parent, dict) else None
+        if parent and given is not None and not Path(str(given)).expanduser().is_absolute():
+            parent[name] = change(str(given))
 
 
 class _Dumper(yaml.SafeDumper):
@@ -128,6 +137,6 @@ def settings_text(settings: dict[str, Any], folder: Path, heading: str) -> str:
         return str(Path(given).resolve())
 
     kept = {k: deepcopy(v) for k, v in settings.items() if k not in ("output_dir", "overwrite")}
-    _change_paths(kept, from_folder, folder)
+    _change_paths(kept, Path(), from_folder)
     body = yaml.dump(kept, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
     return f"{heading} {__version__}. To run it again: rcl-torch THIS_FILE\n{body}"
