@@ -110,6 +110,17 @@ def names_an_action(result: Result) -> bool:
     return treatment(result) != design.treatment and arms in _NO_AND_YES
 
 
+def inputs(result: Result) -> str:
+    """What the study's text and images are. Nothing for a study of a table alone."""
+    settings = result.settings
+    named = [
+        f"the {kind} of {with_name(result, column)}"
+        for kind in ("text", "images")
+        for column in settings.get(kind) or ()
+    ]
+    return ", ".join(named) or settings.get("inputs", "")
+
+
 def effect_unit(result: Result) -> str:
     """The unit of a difference in the outcome, or nothing."""
     design = result.design

@@ -47,7 +47,7 @@ _SHORT = {
 
 def paragraph(result: Result) -> str:
     """How the study was done, in the past tense, to be pasted into a paper."""
-    parts = _question, _rows, _covariates, _models, _estimator, _missing, _intervals
+    parts = _question, _rows, _covariates, _inputs, _models, _estimator, _missing, _intervals
     further = [section.methods for section in sections(result).values()]
     return " ".join(filter(None, [*(part(result) for part in parts), *further, _closing(result)]))
 
@@ -113,7 +113,7 @@ def _covariates(result: Result) -> str:
     names = [labels.label(result, name) for name in design.encoder.covariates]
     if result.estimator == "unadjusted":
         return ""
-    held = [f"the inputs ({inputs})"] if (inputs := result.settings.get("inputs")) else []
+    held = [f"the inputs ({inputs})"] if (inputs := labels.inputs(result)) else []
     if names:
         held.insert(0, f"{counted(len(names), 'covariate')} ({listed(names, MOST_NAMES)})")
     text = f"We adjusted for {joined(held)}" if held else "No covariate was used"
@@ -126,6 +126,21 @@ def _covariates(result: Result) -> str:
     if _fitted(result) and any(coding.indicator for coding in design.encoder.codings):
         text += ". Rows with a missing covariate were kept, and marked by an indicator"
     return text + "."
+
+
+def _inputs(result: Result) -> str:
+    """How text and images became numbers."""
+    encoders = result.settings.get("encoder", {})
+    if result.estimator == "unadjusted":
+        return ""
+    how = "fine-tuned in each fold" if result.settings.get("fine_tune") else "kept frozen"
+    sentences = [
+        f"The pretrained model {model}, {how}, encoded {labels.label(result, column)}."
+        for column, model in encoders.items()
+    ]
+    if result.design.sample.components is not None and _fitted(result):
+        sentences.append("The models read the inputs' leading principal components.")
+    return " ".join(sentences)
 
 
 def _needed(result: Result) -> dict[str, bool]:
@@ -224,6 +239,10 @@ def _estimator(result: Result) -> str:
             "and the propensity's trend between the arms."
         ),
     }
+    if "views" in result.extras:
+        additions["balanced"] = (
+            "Its weights were then changed so as to balance the arms on a kernel of the inputs."
+        )
     first = (
         f"Effects were estimated by Robust Causal Learning, RCL, of order {order[0]} (Huang et "
         "al., 2021), which corrects the predicted outcomes by weighted residuals without dividing "

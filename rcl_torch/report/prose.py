@@ -72,7 +72,8 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
         "Events": listed((f"{k:,} of {rows:,} in arm {arm}" for arm, k, rows in seen), MOST_ARMS),
         "Observed mean": _observed(result),
         "No outcome": missing and f"{missing}; assumed missing at random",
-        "Inputs": result.settings.get("inputs", ""),
+        "Inputs": labels.inputs(result),
+        "Encoder": _encoders(result),
         f"Covariates ({len(covariates):,})": listed(covariates, most) or "none",
         "As categories": listed((c.name for c in codings if c.kind == "category"), most),
         "With missing cells": listed((c.name for c in codings if c.indicator), most),
@@ -126,6 +127,11 @@ def _observed(result: Result) -> str:
         if math.isfinite(sd)
     )
     return listed(words, MOST_ARMS)
+
+
+def _encoders(result: Result) -> str:
+    names = listed(dict.fromkeys(result.settings.get("encoder", {}).values()))
+    return names + ", fine-tuned" * bool(result.settings.get("fine_tune"))
 
 
 def _score(result: Result) -> str:
@@ -192,6 +198,11 @@ def assumptions(result: Result) -> dict[str, str]:
         * (design.imputations > 1),
         "Rows left out": "The estimate is for the rows kept; the others may differ from them."
         * any(design.rows_left_out.values()),
+        "Readable inputs": (
+            "We assume that what confounds in the inputs shows in the views of them that were "
+            "balanced. The balancing path below checks this in part."
+        )
+        * ("views" in result.extras),
         "Adequate models": _reliance(result.estimator),
     }
     return {name: text for name, text in entries.items() if text}

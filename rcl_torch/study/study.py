@@ -119,7 +119,8 @@ class Study(Result):
             A new study. Its further tables are in `extras`, and in every form of its report.
         """
         words = {"title": title, "labels": labels, "units": units}
-        design = annotated(self.design, None, None, subgroup=subgroup, **words)
+        inputs = [name for kind in ("text", "images") for name in self.settings.get(kind, ())]
+        design = annotated(self.design, None, None, subgroup=subgroup, columns=inputs, **words)
         asked = questions(design, self._plan, heterogeneity, sensitivity)
         study = replace(self, design=design, settings=self.settings | asked)
         if names := asked.get("sensitivity", {}).get("benchmark"):
@@ -267,7 +268,7 @@ class Study(Result):
         return export.write_outputs(self, folder, overwrite, {STUDY_FILE: self.save})
 
     def plot(self, name: str) -> Figure:
-        """Any chart of the report, such as "subgroups" or "choices". An error lists the others."""
+        """Any chart of the report, such as "subgroups" or "overlap". An error lists the others."""
         from rcl_torch.report.plots import plot  # loads matplotlib
 
         return plot(self, name)

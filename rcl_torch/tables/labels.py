@@ -4,7 +4,7 @@ None of it reaches a model, so all of it can be given to a finished study as wel
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -30,27 +30,32 @@ def annotated(
     title: Any = None,
     labels: Any = None,
     units: Any = None,
+    columns: Iterable[str] = (),
 ) -> Design:
     """The design with these added. `estimate_ate` describes them.
 
     Args:
         frame: The table that the design was made from. None for a finished study, whose
             subgroups then come from what it holds, or are given as values.
+        columns: A finished study's further columns that may have labels: its text and images.
     """
-    limits, names = limits or Limits(), _columns(design)
+    limits = limits or Limits()
+    if from_file := getattr(frame, "attrs", {}).get(LABELS):
+        design = replace(design, labels=_distinct(from_file) | design.labels)
+    if title is not None:
+        design = replace(design, title=_text(title, "title") or None)
+    if subgroup is None and labels is None and units is None:
+        return design
     table = None if frame is None else Table(frame, [subgroup], limits.max_memory_gb)
     if subgroup is not None:
         found = _held(design, subgroup) if table is None else _read(design, table, subgroup)
         design = replace(design, subgroups=_grouped(found, limits))
-        names += [str(column.name) for column in found]
-    known = _named([*names, *(table.names if table else [])])
-    from_file = _distinct(getattr(frame, "attrs", {}).get(LABELS, {}))
+    known = _named(_columns(design, table.names if table else columns))
     if units is not None and not isinstance(units, Mapping):
         units = {design.outcome: units}
     return replace(
         design,
-        title=design.title if title is None else _text(title, "title") or None,
-        labels=from_file | design.labels | _by_column(labels, known, "label", _levels(design)),
+        labels=design.labels | _by_column(labels, known, "label", _levels(design)),
         units=design.units | _by_column(units, known, "unit", None),
     )
 
@@ -67,11 +72,11 @@ def value_key(column: str, value: Any) -> str:
     return f"{column} = {value}"
 
 
-def _columns(design: Design) -> list[str]:
-    """Every column that a design knows of."""
+def _columns(design: Design, columns: Iterable[str]) -> list[str]:
+    """Every column that a design knows of, and these."""
     names = [design.treatment, design.outcome, *design.encoder.covariates]
     names += [str(column.name) for column in subgroup_columns(design)]
-    names += [*design.factors, *design.companions]
+    names += [*design.factors, *design.companions, *columns]
     return [*names, *design.columns_left_out, *design.labels]
 
 
