@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from rcl_torch import RCLWarning, estimate_ate
-from rcl_torch.cli import _resolved
+from rcl_torch.cli import resolved
 from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s
 from rcl_torch.estimators import estimands
@@ -61,7 +61,7 @@ def test_the_readmes_python_recovers_the_effects(folder):
 
 def test_the_readmes_table_command_recovers_the_effect(folder):
     (arguments,) = [command for command in commands(PAGES[0]) if "data=table" in command]
-    run(_resolved(config(*arguments)))
+    run(resolved(config(*arguments)))
     (effect,) = results(folder / "out")["effects"]
     assert effect["ci_low"] < 1 < effect["ci_high"] < 1.5
 
@@ -102,7 +102,7 @@ def test_every_single_run_in_the_docs_composes():
     single = [c for page in PAGES for c in commands(page) if not any(a.startswith("-") for a in c)]
     assert len(single) > 5
     for arguments in single:
-        assert _resolved(config(*arguments))["model"].keys() & {"name", "_target_"}
+        assert resolved(config(*arguments))["model"].keys() & {"name", "_target_"}
 
 
 @pytest.mark.parametrize("name", ["ihdp", "twins", "credit", "credit_401k"])

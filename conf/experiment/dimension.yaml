@@ -6,7 +6,8 @@ dimension: [5, 20, 100]
 confounding_ratio: 1.0
 assignment: argmax # as in the paper; with sample, the arms overlap
 models:
-  [lasso_lr, lasso_rf, lasso_mlp, rf_lr, rf_rf, rf_mlp, mlp_lr, mlp_rf, mlp_mlp, dragonnet]
+  [lasso_lr, lasso_rf, lasso_mlp, rf_lr, rf_rf, rf_mlp, mlp_lr, mlp_rf, mlp_mlp,
+   tarnet_paper, dragonnet_paper, dragonnet]
 trees: 200
 learning_rates: [0.001] # of the MLPs; given several, the validation rows choose
 batch_size: 256 # the paper has 64

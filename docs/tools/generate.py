@@ -23,6 +23,18 @@ and each choice brings settings of its own. Most settings are also arguments of
 [`estimate_ate`](api.md#studies), without the `data.` in front. Values with spaces or brackets need
 [quotes](troubleshooting.md#the-command-is-not-understood)."""
 
+WARNINGS = """# Alarms and warnings
+
+Every study checks whether its data and models can bear the estimate. An **alarm** is a reason not to
+act on the number, and a **warning** is a lesser concern. Read alarms from the top, because one cause
+often sets off several. The estimate is still computed and written. No check can detect a confounder
+that is missing from the data.
+
+Each entry of `study.findings`, and of `findings` in `results.json`, has one of the codes below.
+Programs should test the code, since a message's wording may change. If several arms fail a check,
+the message describes the worst and counts the others. Measures such as `no_overlap` are defined with
+[the diagnostics](report.md#diagnostics)."""
+
 
 class Setting(NamedTuple):
     key: str
@@ -114,7 +126,19 @@ def settings_page() -> str:
     return "\n\n".join(parts) + "\n"
 
 
-PAGES = {"settings.md": settings_page}
+def warnings_page() -> str:
+    """Every code in the register, with its meaning and remedy."""
+    from rcl_torch.checks.catalog import codes  # loads torch
+
+    parts = [NOTICE.format("the declarations in rcl_torch/checks/"), WARNINGS]
+    for heading, alarm in (("Alarms", True), ("Warnings", False)):
+        chosen = [code for code in codes() if code.severity.startswith("alarm") == alarm]
+        rows = [[f"`{code.name}`", code.meaning, code.remedy] for code in chosen]
+        parts += [f"## {heading}", table(["Code", "When it is raised", "What to do"], rows)]
+    return "\n\n".join(parts) + "\n"
+
+
+PAGES = {"settings.md": settings_page, "warnings.md": warnings_page}
 
 
 def write_pages() -> None:
