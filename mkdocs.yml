@@ -25,7 +25,7 @@ nav:
       - Choose, save and rerun: studies.md
       - Use your own network: networks.md
       - Use GPUs and clusters: scaling.md
-      - Troubleshoot and upgrade: troubleshooting.md
+      - Troubleshoot: troubleshooting.md
   - Explanation:
       - The method: method.md
       - The models: models.md
@@ -63,6 +63,7 @@ plugins:
           options:
             docstring_section_style: table
             docstring_options: { warn_missing_types: false }
+            extensions: [docs/tools/docstrings.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

@@ -8,7 +8,10 @@ import pandas as pd
 import pytest
 import torch
 
+import rcl_torch
+from docs.tools import generate
 from rcl_torch import RCLWarning, estimate_ate
+from rcl_torch.checks import findings
 from rcl_torch.cli import resolved
 from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s
@@ -17,7 +20,7 @@ from rcl_torch.experiments.tables import Tables
 from tests.test_cli import config, results
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -67,7 +70,7 @@ def test_the_readmes_table_command_recovers_the_effect(folder):
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
-@pytest.mark.parametrize("name", ["designs", "head", "models", "networks", "studies", "tables"])
+@pytest.mark.parametrize("name", ["api", "designs", "head", "networks", "studies", "tables"])
 def test_a_pages_python_runs(name, folder):
     assert {"est", "study"} & run_python(ROOT / "docs" / f"{name}.md").keys()
 
@@ -88,6 +91,7 @@ def test_the_guide_raises_its_alarms_resolves_them_and_shows_its_numbers(public_
 @pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
 def test_the_architecture_pages_learner_and_estimand_work(folder, monkeypatch):
     monkeypatch.setattr(estimands, "ESTIMANDS", dict(estimands.ESTIMANDS))
+    monkeypatch.setattr(findings, "REGISTER", dict(findings.REGISTER))
     names = run_python(ROOT / "docs" / "architecture.md")
     estimands.ESTIMANDS["treated"] = names["definition"]
     plain = estimate_ate("study.csv", "drug", "bp", model=names["ArmMeans"]()).comparison
@@ -108,7 +112,7 @@ def test_every_single_run_in_the_docs_composes():
 @pytest.mark.parametrize("name", ["ihdp", "twins", "credit", "credit_401k"])
 def test_the_papers_page_shows_the_stored_results(name):
     def cells(text):
-        return re.sub(r" +|-{3,}", "", text)
+        return re.sub(r" +|:?-{2,}", "", text)
 
     stored = pd.read_csv(ROOT / "docs" / "results" / name / "replications.csv.gz")
     tables = Tables(name.split("_")[0], stored, beside=name != "credit_401k")
@@ -124,3 +128,20 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("name", generate.PAGES)
+def test_a_generated_page_is_current(name):
+    written = (ROOT / "docs" / name).read_text("utf-8")
+    assert written == generate.PAGES[name](), "Run `python -m docs.tools.generate`."
+
+
+def test_every_public_name_has_an_entry_and_an_example():
+    entries = re.findall(r"^::: rcl_torch\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(entries) == sorted(rcl_torch.__all__)
+    code = "".join(block for page in PAGES for block in blocks(page, "python"))
+    assert set(entries) <= set(re.findall(r"\w+", code))
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {rcl_torch.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

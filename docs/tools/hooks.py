@@ -45,4 +45,6 @@ def on_page_content(content: str, **_: Any) -> str:
             return convert(latex)
         return f'<div class="formula">{convert(latex, display="block")}</div>'
 
-    return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', drawn, content, flags=re.S)
+    return re.sub(
+        r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', drawn, content, flags=re.S
+    )

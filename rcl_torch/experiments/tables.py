@@ -8,7 +8,7 @@ import pandas as pd
 
 from rcl_torch.experiments.settings import PROTOCOLS
 from rcl_torch.experiments.summary import RATIOS, published, reductions, row_keys, summarise
-from rcl_torch.report.wording import visible
+from rcl_torch.report.grid import escaped, pipe_table
 
 LEGEND = (
     "dr is direct regression, not doubly robust. rcl_2_2_published is the paper's RCL(2,2), as in "
@@ -29,11 +29,7 @@ def figure(value: float) -> str:
 
 def markdown(table: pd.DataFrame) -> str:
     """A table of text, without its index."""
-    rows = [[str(cell) for cell in row] for row in [table.columns, *table.to_numpy()]]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
-    lines.insert(1, "|" + "|".join("-" * (width + 2) for width in widths) + "|")
-    return "\n".join(lines)
+    return pipe_table(list(map(str, table.columns)), table.astype(str).to_numpy().tolist())
 
 
 def _epsilon(row: Any, spread: str = "") -> str:
@@ -125,11 +121,9 @@ class Tables:
 def likeness(generated: pd.DataFrame) -> str:
     """The source's and the generated means and SDs."""
 
-    def word(text: object) -> str:
-        return "`{}`".format(visible(text).replace("`", "'").replace("|", "\\|"))
-
     def amount(value: float) -> str:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
     numbers = generated[["source_mean", "generated_mean", "source_sd", "generated_sd"]]
-    return markdown(generated[["variable", "arm"]].map(word).join(numbers.map(amount)))
+    names = generated[["variable", "arm"]].astype(str).map(escaped)
+    return markdown(names.join(numbers.map(amount)))

@@ -1,0 +1,17 @@
+"""Lets mkdocstrings read the docstrings' few departures from Google's style."""
+
+import re
+from typing import Any
+
+import griffe
+
+
+class Sections(griffe.Extension):
+    """A group of arguments such as "The data:" becomes a table, and a doctest a block of code."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring is None:
+            return
+        text = re.sub(r"^(The \w+):$(?=\n    \w+: )", r"Args: \1", obj.docstring.value, flags=re.M)
+        text = re.sub(r"^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", text, flags=re.M)
+        obj.docstring.value = re.sub(r"docs/(\w+)\.md", r"[The manual](\1.md)", text)
