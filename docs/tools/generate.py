@@ -25,15 +25,15 @@ and each choice brings settings of its own. Most settings are also arguments of
 
 WARNINGS = """# Alarms and warnings
 
-Every study checks whether its data and models can bear the estimate. An **alarm** is a reason not to
-act on the number, and a **warning** is a lesser concern. Read alarms from the top, because one cause
-often sets off several. The estimate is still computed and written. No check can detect a confounder
-that is missing from the data.
+Every study checks whether its data and models can bear the estimate. An **alarm** is a reason
+not to act on the number, and a **warning** is a lesser concern. Read alarms from the top,
+because one cause often sets off several. The estimate is still computed and written. No check
+can detect a confounder that is missing from the data.
 
 Each entry of `study.findings`, and of `findings` in `results.json`, has one of the codes below.
-Programs should test the code, since a message's wording may change. If several arms fail a check,
-the message describes the worst and counts the others. Measures such as `no_overlap` are defined with
-[the diagnostics](report.md#diagnostics)."""
+Programs should test the code, since a message's wording may change. If several arms fail a
+check, the message describes the worst and counts the others. Measures such as `no_overlap` are
+defined with [the diagnostics](report.md#diagnostics)."""
 
 
 class Setting(NamedTuple):
@@ -92,7 +92,7 @@ def value(setting: Setting) -> str:
 
 
 def group(name: str, default: str | None) -> Iterator[str]:
-    """A group's choices, then each of its settings once, as the first choice to explain it has it."""
+    """A group's choices, then each setting once, from the first choice that explains it."""
     paths = sorted((CONF / name).glob("*.yaml"), key=lambda p: (p.stem != default, p.stem))
     files = {path.stem: read(path, f"{name}.") for path in paths}
     keys: dict[str, tuple[str, Setting]] = {}
