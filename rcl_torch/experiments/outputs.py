@@ -20,7 +20,8 @@ SHOWN = ("dr", "rcl_2_2", "dml", "rcl_2_1", "rcl_stratified")
 
 def title_of(name: str, results: pd.DataFrame, source: str | None = None) -> str:
     """The experiment, its count, and for credit, what was imitated."""
-    count = counted(results["replication"].nunique(), "replication")
+    counts = results.groupby("model")["replication"].nunique()
+    count = f"{counts.min()} to " * (counts.nunique() > 1) + counted(counts.max(), "replication")
     origin = f", generated from {TITLES[source]}" if source else ""
     return f"{name}: {count}{' at each point' * ('point' in results)}{origin}"
 
