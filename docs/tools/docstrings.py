@@ -12,6 +12,11 @@ class Sections(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring is None:
             return
-        text = re.sub(r"^(The \w+):$(?=\n    \w+: )", r"Args: \1", obj.docstring.value, flags=re.M)
+        text = re.sub(
+            r"^(The \w+|Text and images):$(?=\n    \w+: )",
+            r"Args: \1",
+            obj.docstring.value,
+            flags=re.M,
+        )
         text = re.sub(r"^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", text, flags=re.M)
         obj.docstring.value = re.sub(r"docs/(\w+)\.md", r"[The manual](\1.md)", text)
