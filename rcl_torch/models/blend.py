@@ -7,7 +7,7 @@ parts.py has the parts' interface, and shares.py finds s, f and b.
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,12 +138,18 @@ class Models:
 
 @dataclass(frozen=True)
 class FittedBlend(Fitted):
-    """The `models`, with their `shares` and their out-of-fold `r2` by target, and π's b."""
+    """The `models`, with their `shares` and their out-of-fold `r2` by target, and π's b.
+
+    Attributes:
+        known: By member, the covariates that it was weighed on and its parts' predictions of them.
+            `held_out` takes them, so as not to predict those rows twice.
+    """
 
     models: Models
     shares: dict[str, np.ndarray]
     intercepts: np.ndarray
     r2: dict[str, np.ndarray]
+    known: dict[int, tuple[np.ndarray, ...]] = field(default_factory=dict)
 
     @property
     def device(self) -> torch.device:
@@ -163,7 +169,18 @@ class FittedBlend(Fitted):
     @full_precision()
     def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
         pairs = zip(self.models.of(OUTCOME), self.shares[OUTCOME], strict=True)
-        g, logits = self.models.predict(x, member, [one.name for one, share in pairs if not share])
+        idle = [one.name for one, share in pairs if not share]
+        return self._blended(*self.models.predict(x, member, idle))
+
+    def held_out(
+        self, sample: Sample, rows: np.ndarray, member: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        x, *each = self.known.pop(member, (None,))
+        if x is None or not np.array_equal(x, sample.x[rows], equal_nan=True):
+            return self.predict(sample.x[rows], member)
+        return self._blended(*each)
+
+    def _blended(self, g: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logits = np.tensordot(self.shares[PROPENSITY], logits, 1) + self.intercepts
         return np.tensordot(self.shares[OUTCOME], g, 1), softmax(logits, 1)
 
@@ -286,10 +303,13 @@ class Blend(Learner):
     def _weighed(self, models: Models, task: Task) -> FittedBlend:
         subset, count = task.subset, len(models.of(OUTCOME))
         found = np.zeros((count + len(models.of(PROPENSITY)), len(subset.x), subset.n_arms))
-        times = np.zeros(len(subset.x))  # a row is held out once in each repeat
+        times, known = np.zeros(len(subset.x)), {}  # a row is held out once in each repeat
         for member, (_, rows) in enumerate(task.folds):
             if len(rows):
-                found[:, rows] += np.concatenate(models.predict(subset.x[rows], member))
+                each = models.predict(x := subset.x[rows], member)
+                found[:, rows] += np.concatenate(each)
+                if len(subset.x) == len(task.sample.x) and member < 5:  # more would take memory
+                    known[member] = x, *each
                 times[rows] += 1
         judged = times > 0
         g, logits = np.split(found[:, judged] / times[judged, None], [count])
@@ -304,7 +324,7 @@ class Blend(Learner):
             PROPENSITY: np.array([logit_r2(one, arm, weights) for one in logits]),
         }
         weighed = {OUTCOME: shares / shares.sum(), PROPENSITY: factors}
-        return FittedBlend(models, weighed, intercepts, fits)
+        return FittedBlend(models, weighed, intercepts, fits, known)
 
 
 def _device(models: Models) -> torch.device:

@@ -81,7 +81,8 @@ def test_a_fold_keeps_neither_a_term_nor_a_cut_that_only_its_held_out_rows_suppo
     terms = search.run()
     factors = [factor for term in terms for factor in term.product]
     assert Factor(5) in factors and any(abs(factor.cut - 0.2) < 0.02 for factor in factors)
-    (term,) = search.retry(terms, own.weights, lines(own))
+    search.restart(own.weights, lines(own))
+    (term,) = search.retry(terms)
     assert term.product == (Factor(3, 1, pytest.approx(0.4, abs=0.01)),)
 
 

@@ -109,6 +109,8 @@ class GaussianProcess(Part):
             within these bounds.
         share_features, rows_per_column: With fewer rows than either asks, one row moves the
             kernel's scales measurably, so the folds share nothing.
+        share_start: With more rows, one search of them all starts each fold's. At 1,000 rows that
+            would hide up to 2% of the squared error.
         share_prior, share_products: With more rows than these, the folds share those too.
         bands: The kernel's eigenfunctions get a prior variance in each of these bands of roughness.
     """
@@ -118,6 +120,7 @@ class GaussianProcess(Part):
     search_rows: tuple[int, int] = (10_000, 40_000)
     share_features: int = 600
     rows_per_column: int = 10
+    share_start: int = 3_000
     share_prior: int = 10_000
     share_products: int = 50_000
     bands: tuple[int, ...] = (16, 64, 200)
@@ -191,8 +194,8 @@ class GaussianProcess(Part):
     ) -> tuple[list[list[Product]], Tensor]:
         """The products that each of the marked `folds` lacks, or else all rows; and their fit.
 
-        One search of all rows gives each fold a start. Taken as they are, its products would fit
-        the held-out rows' noise, and make the intervals too narrow.
+        Products that were chosen on all rows would fit the held-out rows' noise, and make the
+        intervals too narrow. So they are at most a start.
         """
         layout, features = (
             Layout.of(additive.families(self.bands), self.shrinkage),
@@ -205,15 +208,17 @@ class GaussianProcess(Part):
         curves = squares[len(squares) - len(additive.bent) :]
         importance = squares[1 : 1 + rows.z.shape[1]].index_add(0, additive.bent, curves)
         search = Search(rows, Smoother(fit, features), importance, self.search)
-        terms, found = search.run(), []
-        explained = search.slopes @ search.values(terms) / search.root
+        if not folds:
+            return [[term.product for term in search.run()]], search.explained()
+        start, found, explained = search.run() if len(phi) > self.share_start else None, [], []
         for own in folds:
             sums = whole.plus(Sums.of(features.take(~own), layout), -1)
             fit, weights = Posterior(Regression(sums, layout, whole), prior), rows.weights * own
-            found.append(
-                search.retry(terms, weights, Smoother(fit, features._replace(weights=weights)))
-            )
-        return [[term.product for term in own] for own in found or [terms]], explained
+            search.restart(weights, Smoother(fit, features._replace(weights=weights)))
+            terms = search.run() if start is None else search.retry(start)
+            found.append([term.product for term in terms])
+            explained.append(search.explained())
+        return found, torch.stack(explained).mean(0)
 
     def _weights(
         self,

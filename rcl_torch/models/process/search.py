@@ -48,7 +48,7 @@ class SearchSettings:
     parents: int = 70
     seeds: int = 16
     pairs: int = 6
-    finalists: int = 48
+    finalists: int = 64
     base_cost: float = 4.0
     cut_cost: float = 4.0
     arm_cost: float = 2.0
@@ -101,19 +101,20 @@ class Search:
     ) -> None:
         self.rows, self.settings = rows, settings
         self.columns = columns = rows.z.T.contiguous()
+        arms = torch.arange(rows.n)[:, None] == rows.arm
+        self.acting = torch.cat([arms, torch.ones_like(arms[:1])]).float()  # the last is ALL_ARMS
         self.rounds = int(np.clip(len(rows.z) ** 0.5 / 7, *settings.rounds))
         self.order = cache(lambda column: columns[column].argsort(stable=True).numpy())
-        self._begin(rows.weights, smoother)
+        self.restart(rows.weights, smoother)
         ranked = importance.argsort(descending=True, stable=True).tolist()
         paired = [factor.column for term in self._pairs() for factor in term.product]
         cut = list(dict.fromkeys(paired + ranked))
         self.bins = Bins(columns.numpy(), cut, rows.arm.numpy(), settings.screening)
         self.seeds = [(Factor(column),) for column in ranked[: settings.seeds]]
 
-    def _begin(self, weights: Tensor, smoother: Smoother) -> None:
+    def restart(self, weights: Tensor, smoother: Smoother) -> None:
+        """Forget the terms, and from now on see only the rows that have `weights`."""
         self.smoother, self.root, self.count = smoother, weights.sqrt(), int((weights > 0).sum())
-        arms = torch.arange(self.rows.n)[:, None] == self.rows.arm
-        self.acting = torch.cat([arms * self.root, self.root[None]])  # the last is ALL_ARMS
         self.y = (self.root * self.rows.y)[None]
         self.left_y = smoother.residuals(self.y)
         self.terms: list[Term] = []
@@ -130,21 +131,25 @@ class Search:
         self._round([])
         return self.terms
 
-    def retry(self, terms: list[Term], weights: Tensor, smoother: Smoother) -> list[Term]:
-        """The terms of the rows that have `weights`, starting from `terms` that saw others too.
+    def retry(self, terms: list[Term]) -> list[Term]:
+        """In place of `run`, start from `terms` that were found on other rows too.
 
         Each must earn its cost again, has its steps placed anew, and meets a round of rivals.
         """
-        self._begin(weights, smoother)
         self._select(terms, [])
         self._round(self._proposals())
         return self.terms
 
-    def values(self, terms: Sequence[Term]) -> Tensor:
+    def explained(self) -> Tensor:
+        """The terms times their slopes, in every row, (N,)."""
+        return self.slopes @ self._values(self.terms, weighted=False)
+
+    def _values(self, terms: Sequence[Term], weighted: bool = True) -> Tensor:
         """(K, N), with 0 outside a term's arm."""
+        acting = self.acting * self.root if weighted else self.acting
         arms = torch.tensor([term.arm % len(self.acting) for term in terms], dtype=torch.long)
         products = Products.of([term.product for term in terms])
-        return products(self.columns).mul_(self.acting.index_select(0, arms))
+        return products(self.columns).mul_(acting.index_select(0, arms))
 
     def _round(self, proposals: list[Term]) -> None:
         start = list(dict.fromkeys(self._sharpened()))
@@ -177,7 +182,7 @@ class Search:
             for i, factor in enumerate(term.product)
             if factor.sign and factor.column in self.bins.varied
         ]
-        jumps = self.values([self.terms[place].without(i) for place, i in steps])
+        jumps = self._values([self.terms[place].without(i) for place, i in steps])
         jumps *= self.slopes[[place for place, _ in steps], None]
         found, residual = [list(term.product) for term in self.terms], self.residual.numpy().copy()
         least = self.settings.screening.least_rows
@@ -215,7 +220,7 @@ class Search:
             return offered
         gains, step = [], max(_CELLS // len(self.root), 32)
         for at in range(0, len(offered), step):
-            values = self.values(offered[at : at + step])
+            values = self._values(offered[at : at + step])
             sizes, overlap = values.norm(dim=1).double() ** 2, (self.left @ values.T).double()
             free = sizes - self.smoother.explained(values)
             free -= (overlap * (as_tensor(self.inverse) @ overlap)).sum(0)
@@ -228,7 +233,7 @@ class Search:
         """From `start`, add and drop terms while that gains more than it costs."""
         if not (terms := start + rivals):
             return
-        values = torch.cat([self.values(terms), self.y])
+        values = torch.cat([self._values(terms), self.y])
         left = self.smoother.residuals(values)
         products = (values @ left.T).double().numpy()
         gram, base = (products + products.T) / 2, self._costs(terms)
