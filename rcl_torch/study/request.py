@@ -70,20 +70,6 @@ def build_request(
     return _from_table(given, given.roles(roles), plan, limits).with_origin(None, source | record)
 
 
-def make_request(
-    frame: Any,
-    plan: Plan,
-    *,
-    limits: Limits | None = None,
-    potential: np.ndarray | None = None,
-    source: dict[str, Any] | None = None,
-    **roles: Any,
-) -> Request:
-    """`build_request`, with the roles as keywords."""
-    request = build_request(frame, Roles(**roles), plan, limits or Limits(), InputSettings())
-    return request.with_origin(potential, source)
-
-
 def _from_table(source: Source, roles: Roles, plan: Plan, limits: Limits) -> Request:
     """Rows without an outcome are left out, with a warning, if the study cannot run with them."""
     try:

@@ -46,6 +46,11 @@ def own_splits(frame: Any, design: Design, plan: Plan) -> tuple[list[Split], Des
     else:
         name = "a vector" if is_vector(given) else f"the column {given!r}"
         partitions = [_from_column(Table(frame).vector(given, "folds"), design)]
+    if isinstance(given, str):
+        column = Table(frame).find(given)
+        if column not in design.encoder.covariates:
+            left_out = design.columns_left_out | {column: "holds the folds"}
+            design = replace(design, columns_left_out=left_out)
     for fold in partitions:
         _refuse_parted(design, fold, name)
     if together is None:

@@ -76,7 +76,8 @@ def _level_codes(values: pd.Series) -> np.ndarray:
 def _recurring(values: pd.Series, some: np.ndarray, total: int) -> np.ndarray | None:
     """The codes of `some` of the `total` rows, if many values recur and none is common."""
     try:
-        count = len(values.array.take(some).unique())
+        plain = isinstance(values.dtype, np.dtype)  # NumPy is faster, which tells on a wide table
+        count = len(pd.unique(values.to_numpy()[some] if plain else values.iloc[some]))
     except (TypeError, NotImplementedError):  # nested cells
         return None
     # Of a part of the table, a row finds its partner only as often as that is in the part.

@@ -43,8 +43,10 @@ def treatment_copy_notes(
     units = assigned_units(sample)
     rows = units[some_rows(len(units))]
     arms = [sample.treatment[rows] == arm for arm in range(sample.n_arms == 2, sample.n_arms)]
-    found = []
+    found, mixed = [], _well_mixed(sample.x, rows, arms)
     for coding, place in zip(encoder.codings, encoder.slices, strict=True):
+        if coding.kind != "category" and coding.name not in grouped and mixed[place.start]:
+            continue
         remedy = ""
         if sample.groups is not None and coding.name in grouped:
             groups = sample.groups[rows, grouped.index(coding.name)]
@@ -60,6 +62,22 @@ def treatment_copy_notes(
                 f"covariates.{remedy}"
             )
     return found
+
+
+def _well_mixed(x: np.ndarray, rows: np.ndarray, arms: list[np.ndarray]) -> np.ndarray:
+    """Which columns are sure to explain too little of every arm, found for many at once.
+
+    In the column's order, rows enter or leave the arm at most once between `broad_groups`, and
+    within them at most four times the sum of squares that the groups leave.
+    """
+    mixed, step = np.ones(x.shape[1], bool), max(2**20 // len(rows), 1)
+    edges = min(len(rows) // 5, 64) + 15  # a common value can cut a group in two
+    for start in range(0, x.shape[1], step):
+        order = x[rows, start : start + step].T.argsort()
+        for arm in arms:
+            most = edges + 4 * (1 - _TREATMENT_SHARE) * len(rows) * arm.var()
+            mixed[start : start + step] &= np.diff(arm[order]).sum(1) > most
+    return mixed
 
 
 def copies(sample: Sample) -> np.ndarray | None:

@@ -7,8 +7,7 @@ from rcl_torch import Fitted, Learner
 from rcl_torch.estimators.spec import parse_estimator
 from rcl_torch.models.crossfit import cross_fit
 from rcl_torch.study.analysis import predictions_of
-from rcl_torch.study.plan import Plan
-from rcl_torch.study.request import make_request
+from rcl_torch.study.api import request_for
 
 
 class FittedLines(Fitted):
@@ -62,9 +61,8 @@ class Fit:
     """The out-of-fold predictions of a table with the columns t and y."""
 
     def __init__(self, frame, **roles):
-        self.plan = Plan.of(**QUICK, folds=3)
-        request = make_request(frame, self.plan, treatment="t", outcome="y", **roles)
-        self.design = request.design
+        request = request_for(frame, "t", "y", **QUICK, folds=3, **roles)
+        self.plan, self.design = request.plan, request.design
         self.predicted = cross_fit(QUICK["model"], self.design.sample, request.splits)
 
     def rows(self, **inference):

@@ -270,7 +270,7 @@ def test_own_folds_are_used_and_may_not_part_clusters_or_copies():
     frame, options, _ = draw(cases.repeated_visits, people=100)
     frame["fold"] = frame.subject % 3
     study = run(frame, cluster="subject", folds="fold")
-    assert (study.fold == frame.fold).all() and "fold" not in study.design.encoder.covariates
+    assert (study.fold == frame.fold).all() and "fold" in study.design.columns_left_out
     assert (study.settings["folds"], study.settings["own_folds"]) == (3, "the column 'fold'")
     splits = request(frame, **options, cluster="subject", folds=GroupKFold(4)).splits
     for ours, (_, test) in zip(
@@ -303,15 +303,33 @@ def test_a_wild_outcome_is_an_alarm_that_names_its_row(value):
     assert f"has {value} at row index 17," in alarms(wild)["wild_outcome"]
 
 
-def test_heavy_tails_and_an_outcome_without_noise_raise_no_alarm():
+def test_heavy_tails_are_not_wild():
     frame = blood_pressure()
     assert not run(frame.assign(y=np.exp(frame.y / 10)), folds=2).alarms
-    exact = blood_pressure(0)
-    g = np.column_stack([140 + 8 * exact.x, 135 + 8 * exact.x])
-    blurred = g + 0.02 * np.sin(3 * exact.x.to_numpy())[:, None] * [1, -1] + [0, 0.02]
-    study = run(exact, outcome_pred=blurred, propensity=0.5, estimator="dr")
+
+
+def test_a_models_tiny_error_is_no_confounding_where_the_outcome_has_no_noise(monkeypatch):
+    frame = blood_pressure(0).assign(d=lambda f: (f.x + np.sin(99 * f.x) > 0) * 1)
+    frame["y"] = 140 + 8 * frame.x - 5 * frame.d
+    g = np.column_stack([140 + 7.98 * frame.x, 135 + 7.98 * frame.x])
+    study = run(frame, outcome_pred=g, propensity=0.5, estimator="rcl_2_1")
     assert study.effects.estimate[0] == pytest.approx(-5, abs=0.05)
     assert "leftover_confounding" not in alarms(study)
+    monkeypatch.setattr("rcl_torch.checks.confounding.NOISELESS", 0)
+    assert "leftover_confounding" in alarms(study.with_estimator())
+
+
+def test_a_ratio_over_imputations_of_a_clustered_factorial_design_is_written(tmp_path):
+    frame, options, _ = draw(cases.factorial, n=400)
+    rng = np.random.default_rng(0)
+    frame = frame.assign(views=2, ward=frame.index // 10, before=rng.normal(size=400))
+    copies = [frame.assign(x=frame.x + 0.1 * rng.normal(size=400)) for _ in range(2)]
+    options |= {"cluster": "ward", "folds": 2, "placebo": "before"}
+    halved, whole = run(copies, denominator="views", **options), run(copies, **options)
+    numbers = ["estimate", "std_error", "ci_low"]
+    np.testing.assert_allclose(2 * halved.effects[numbers], whole.effects[numbers], rtol=1e-3)
+    halved.write(tmp_path)
+    assert "d × coupon" in (tmp_path / "effects.csv").read_text("utf-8")
 
 
 def test_signs_are_yes_and_no_and_a_mostly_empty_text_column_is_named():

@@ -144,11 +144,11 @@ def test_arrays_and_series_may_play_the_roles():
 
 
 def test_weights_and_clusters_are_no_covariates_but_the_subgroup_is():
-    frame = table(w=[1, 2.5], school=["b", "B", "a"], sex=["m", "f", None], p=[0.4, 0.5, 0.6])
+    frame = table(w=[1, 2.5], school=list("bBacd"), sex=["m", "f", None], p=[0.4, 0.5, 0.6])
     design = prepare(frame, "t", "y", weights="w", cluster="school", subgroup="sex", exclude=["p"])
     assert design.encoder.covariates == ["age", "sex"]
     assert design.sample.weights[:2].tolist() == [1, 2.5]
-    assert design.sample.clusters[:4].tolist() == [0, 1, 2, 0]
+    assert design.sample.clusters[:6].tolist() == [0, 1, 2, 3, 4, 0]
     assert (design.subgroups.name, list(design.subgroups[:3])) == ("sex", ["m", "f", "(missing)"])
 
 
