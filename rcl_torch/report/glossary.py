@@ -28,10 +28,16 @@ TERMS = {
         "cannot dominate. RCL(2,1) is its usual order."
     ),
 }
+INPUT_TERMS = {
+    "view": "One way to turn text or images into numbers, such as counts of words or the pixels.",
+    "balancing": "Weighting the rows so that the arms look alike in the covariates and the views.",
+    "ridge": "A penalty on uneven weights. Less of it balances harder, and adds noise.",
+}
 POINTS = "The difference of two percentages: from 10% to 12% is 2 points, and a change of 20%."
 
 
 def glossary(result: Result) -> dict[str, str]:
     """The terms, then the estimators that this report compares."""
     points = {"percentage points": POINTS} if result.design.sample.binary else {}
-    return TERMS | points | {name: f"{capital(describe(name))}." for name in shortlist(result)}
+    terms = TERMS | points | (INPUT_TERMS if "views" in result.extras else {})
+    return terms | {name: f"{capital(describe(name))}." for name in shortlist(result)}

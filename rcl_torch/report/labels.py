@@ -110,15 +110,15 @@ def names_an_action(result: Result) -> bool:
     return treatment(result) != design.treatment and arms in _NO_AND_YES
 
 
-def inputs(result: Result) -> str:
+def inputs(result: Result) -> list[str]:
     """What the study's text and images are. Nothing for a study of a table alone."""
     settings = result.settings
     named = [
-        f"the {kind} of {with_name(result, column)}"
+        f"the {kind} in {with_name(result, column)}"
         for kind in ("text", "images")
         for column in settings.get(kind) or ()
     ]
-    return ", ".join(named) or settings.get("inputs", "")
+    return named or [f"the inputs ({settings.get('inputs')})"] * ("inputs" in settings)
 
 
 def effect_unit(result: Result) -> str:

@@ -113,7 +113,7 @@ def _covariates(result: Result) -> str:
     names = [labels.label(result, name) for name in design.encoder.covariates]
     if result.estimator == "unadjusted":
         return ""
-    held = [f"the inputs ({inputs})"] if (inputs := labels.inputs(result)) else []
+    held = labels.inputs(result)
     if names:
         held.insert(0, f"{counted(len(names), 'covariate')} ({listed(names, MOST_NAMES)})")
     text = f"We adjusted for {joined(held)}" if held else "No covariate was used"
@@ -240,8 +240,10 @@ def _estimator(result: Result) -> str:
         ),
     }
     if "views" in result.extras:
+        views = joined(list(dict.fromkeys(result.extras["views"]["view"])))
         additions["balanced"] = (
-            "Its weights were then changed so as to balance the arms on a kernel of the inputs."
+            "Its weights were then changed so as to balance the arms on a mixture of kernels over "
+            f"these views: {views}."
         )
     first = (
         f"Effects were estimated by Robust Causal Learning, RCL, of order {order[0]} (Huang et "

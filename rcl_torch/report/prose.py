@@ -72,7 +72,7 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
         "Events": listed((f"{k:,} of {rows:,} in arm {arm}" for arm, k, rows in seen), MOST_ARMS),
         "Observed mean": _observed(result),
         "No outcome": missing and f"{missing}; assumed missing at random",
-        "Inputs": labels.inputs(result),
+        "Inputs": _inputs(result),
         "Encoder": _encoders(result),
         f"Covariates ({len(covariates):,})": listed(covariates, most) or "none",
         "As categories": listed((c.name for c in codings if c.kind == "category"), most),
@@ -127,6 +127,11 @@ def _observed(result: Result) -> str:
         if math.isfinite(sd)
     )
     return listed(words, MOST_ARMS)
+
+
+def _inputs(result: Result) -> str:
+    in_table = result.settings.keys() & {"text", "images"}
+    return listed(labels.inputs(result)) if in_table else result.settings.get("inputs", "")
 
 
 def _encoders(result: Result) -> str:

@@ -193,7 +193,7 @@ class Study(Result):
     def _without(self, names: Any) -> dict[str, Any]:
         """The out-of-fold predictions of the same models without these covariates."""
         possible = bool(self.predictor.splits) and (
-            "inputs" not in self.settings or self.design.sample.components is not None
+            "inputs" not in self.settings or self.design.sample.stands_alone
         )
         covariates, plan = check_benchmark(self.design, names, possible), self._plan
         if covariates == self.benchmark.get("covariates"):

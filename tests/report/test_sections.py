@@ -98,3 +98,20 @@ def test_words_and_thumbnails_reach_the_page_but_no_stored_study(tmp_path):
     study.save(tmp_path / "b.rcl", examples=True)
     assert b"frail" not in (tmp_path / "a.rcl").read_bytes() + str(results_json(study)).encode()
     assert load_study(tmp_path / "b.rcl").tables["words"].rows == study.tables["words"].rows
+
+
+def test_the_balancing_path_says_how_much_confounding_was_removed():
+    study = run(trial(binary=True), estimator="rcl_balanced")
+    own = study.effects.assign(estimate=0.05, std_error=0.02, ci_low=0.01, ci_high=0.09)
+    plain = [own.assign(ridge=r, estimate=e, chosen=False) for r, e in [(10, 0.2), (0.1, 0.08)]]
+    path = pd.concat([*plain, own.assign(ridge=0, chosen=True)], ignore_index=True)
+    study = replace(
+        study,
+        effects=own,
+        comparison=study.comparison | {"unadjusted": own.assign(estimate=0.25)},
+        extras={"balancing_path": path},
+    )
+    for text in summaries(study):
+        assert "removed an estimated 20.0 percentage points" in text and "step, of -3.0" in text
+    (axes,) = study.plot("balancing_path").axes
+    assert [list(line.get_ydata()) for line in axes.lines] == [[8, 20], [5], [25, 25]]

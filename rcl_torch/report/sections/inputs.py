@@ -30,7 +30,6 @@ from rcl_torch.report.result import Result
 from rcl_torch.report.rounding import in_units, measured
 from rcl_torch.report.sections.section import Gallery, Section
 from rcl_torch.report.tables import cells, contrasts
-from rcl_torch.report.wording import joined
 from rcl_torch.text import percent
 
 if TYPE_CHECKING:
@@ -49,10 +48,16 @@ def balancing_path(result: Result, data: pd.DataFrame) -> Section:
         "reported effect extrapolates to what the views could not learn, and only its interval "
         "allows for bias."
     )
-    table = tables.estimates_table(result, title, data, [("ridge", ridges)], notes=[note])
+    notes = [
+        note,
+        *["This path is that of the first imputation."] * (result.design.imputations > 1),
+    ]
+    table = tables.estimates_table(result, title, data, [("ridge", ridges)], notes=notes)
     chosen = np.flatnonzero(data["chosen"])
     paths = [own for _, own in data.groupby(["treatment", "control"], sort=False)]
     unadjusted = in_units(result, result.comparison["unadjusted"])["estimate"]
+    if result.design.factors:  # the path is of its cells, and the comparison of its terms
+        unadjusted = unadjusted * np.nan
     panels = [
         Panel(
             versus(result, result.design.arms.index(path["treatment"].iloc[0])),
@@ -70,7 +75,10 @@ def balancing_path(result: Result, data: pd.DataFrame) -> Section:
             "views hold. One that still moves warns that more is left. Neither can show a "
             "confounder that no view holds."
         ),
-        methods="We traced the estimate along a path of ever harder balancing of the inputs.",
+        methods=(
+            "We traced the estimate along a path of ever harder balancing. The reported one "
+            "extrapolates beyond that path, to confounding that the views hold too weakly to learn."
+        ),
         chart=Chart(panels),
     )
 
@@ -80,7 +88,7 @@ def _removed(result: Result, paths: list[pd.DataFrame]) -> str:
     effects = measured(in_units(result, result.effects))
     starts = in_units(result, result.comparison["unadjusted"])["estimate"].to_numpy(float)
     moves = starts - [effect.value for effect in effects]
-    if len(paths) != len(effects) or not np.isfinite(moves).all():
+    if result.design.factors or not np.isfinite(moves).all():
         return ""
     k = int(np.abs(moves).argmax())
     effect, path = effects[k], in_units(result, paths[k])
@@ -92,13 +100,10 @@ def _removed(result: Result, paths: list[pd.DataFrame]) -> str:
         f"Adjustment took the effect{which} from an unadjusted {effect.write(starts[k])} to "
         f"{effect}, so it removed an estimated {removed} of confounding."
     )
-    if not (math.isfinite(further) and effect.error > 0):
+    if not math.isfinite(further) or result.design.imputations > 1:
         return text
     step = "+" * int(further > 0) + effect.write(further)
-    return (
-        f"{text} The last step of that, {step}, is extrapolated beyond the hardest balancing. It "
-        f"is {abs(further) / effect.error:.1f} standard errors."
-    )
+    return f"{text} The last step, of {step}, is extrapolated beyond the hardest balancing."
 
 
 def _draw_path(axes: Axes, path: pd.DataFrame, start: float, label: str) -> None:
@@ -109,7 +114,8 @@ def _draw_path(axes: Axes, path: pd.DataFrame, start: float, label: str) -> None
     beyond = np.full(len(chosen), ridge[0] / 5)
     axes.vlines(beyond, chosen["ci_low"], chosen["ci_high"], color=BLUE)
     axes.plot(beyond, chosen["estimate"], "o", color=BLUE, label="reported")
-    axes.axhline(start, color=ORANGE, linestyle="--", linewidth=1.2, label="unadjusted")
+    if math.isfinite(start):
+        axes.axhline(start, color=ORANGE, linestyle="--", linewidth=1.2, label="unadjusted")
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
     axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
@@ -129,10 +135,6 @@ def views(result: Result, data: pd.DataFrame) -> Section:
     return Section(
         BALANCING,
         TextTable.of(title, columns, data, len(named), [note]),
-        methods=(
-            "The arms were balanced on a mixture of kernels over these views of the inputs: "
-            f"{joined(list(dict.fromkeys(map(str, data['view']))))}."
-        ),
     )
 
 
@@ -148,8 +150,8 @@ def words(result: Result, data: pd.DataFrame) -> Section:
         *front,
         (f"in {arm}", cells(data["treated"], percent)),
         (f"in {labels.arm_name(result, 0)}", cells(data["untreated"], percent)),
-        ("std. diff. before", cells(data["before"], "{:z.2f}".format)),
-        ("std. diff. after", cells(data["after"], "{:z.2f}".format)),
+        ("before", cells(data["before"], "{:z.2f}".format)),
+        ("after", cells(data["after"], "{:z.2f}".format)),
     ]
     panels = []
     for (column, value), own in data.groupby(["column", "treatment"], sort=False):
@@ -160,13 +162,17 @@ def words(result: Result, data: pd.DataFrame) -> Section:
         if len(result.design.arms) > 2:
             title = f"{shorten(title, 14)}: {versus(result, result.design.arms.index(value))}"
         panels.append(Panel(title, draw, 1.3 + 0.19 * len(own)))
-    note = "Shares of each arm's rows that hold the word, and their standardised difference."
+    note = (
+        "The shares of each arm's rows that hold the word, and their standardised difference before "
+        "and after weighting."
+    )
     return Section(
         EXAMPLES,
         TextTable.of("The words that most separate the arms", columns, data, len(front), [note]),
         guide=(
-            "A word that still differs after weighting has not been adjusted for. One that tells "
-            "of the treatment or the outcome suggests that the text was written afterwards."
+            "These are the extremes among all words, so some differ by chance, the more so under "
+            "uneven weights. Look for a theme that is left after weighting. A word that tells of "
+            "the treatment or the outcome suggests that the text was written afterwards."
         ),
         chart=Chart(panels[:MOST_PANELS]),
     )
@@ -178,10 +184,13 @@ def images(result: Result, data: pd.DataFrame) -> Section:
     for (column, when, arm), own in data.groupby(["column", "when", "arm"], sort=False):
         name = labels.arm_name(result, result.design.arms.index(arm))
         caption = f"{labels.label(result, column)}: most typical of {name}, {when} adjustment"
+        if "difference" in own:
+            caption += f" (difference {own['difference'].iloc[0]:.2f})"
         rows = [f"row {row}" for row in own["row"]]
         galleries.append(Gallery(caption, list(zip(rows, own["png"], strict=True))))
     guide = (
         "A difference between the arms that still shows after adjustment has not been adjusted "
-        "for. These are the extremes, so some difference shows even by chance."
+        "for. These are the extremes, so some difference shows even by chance. The number is the "
+        "distance of the arm's mean image from the others', in standard deviations of the images."
     )
     return Section(EXAMPLES, guide=guide, galleries=galleries)
