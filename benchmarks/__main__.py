@@ -24,6 +24,9 @@ RUNS = {
     "head": "speed",
     "commands": "speed",
     "operations": "operations",
+    "files": "files",
+    "encoders": "files",
+    "file_memory": "files",
     "choice": "choice",
     "cases": "cases",
 }

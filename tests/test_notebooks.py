@@ -14,7 +14,7 @@ def test_the_notebook_runs_and_draws(path, request, monkeypatch):
     import nbclient
     import nbformat
 
-    if "load_dataset" in path.read_text(encoding="utf-8"):
+    if any(sign in path.read_text(encoding="utf-8") for sign in ("load_dataset", "RCL_TORCH_DATA")):
         monkeypatch.setenv(
             "RCL_TORCH_DATA", os.fspath(request.getfixturevalue("public_data").resolve())
         )
