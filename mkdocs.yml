@@ -21,6 +21,7 @@ nav:
       - RCL in a training loop: head.md
   - How-to guides:
       - Read your own table: tables.md
+      - Use text and images: inputs.md
       - Match the study's design: designs.md
       - Choose, save and rerun: studies.md
       - Use your own network: networks.md
