@@ -8,7 +8,7 @@ import pandas as pd
 
 from rcl_torch.inputs.images import Images
 from rcl_torch.inputs.texts import Texts
-from rcl_torch.inputs.words import distinct_terms, term_table
+from rcl_torch.inputs.words import distinct_terms
 from rcl_torch.tables.design import Design
 
 WORDS_BEFORE, WORDS_AFTER, PICTURES = 12, 4, 6
@@ -49,7 +49,7 @@ def unadjusted(examples: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
 
 def _words(texts: Texts, shares: np.ndarray, design: Design) -> pd.DataFrame:
     """The terms of the largest standardised differences. `shares` is (before and after, M, n)."""
-    table, terms = term_table(texts)
+    table, terms = texts.tokenised().term_table()
     before, after = (table.T @ share for share in shares)
     parts = []
     for i, arm in enumerate(design.arms[1:], 1):

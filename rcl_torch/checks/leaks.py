@@ -23,7 +23,7 @@ from scipy import sparse, special
 from rcl_torch.checks.findings import Code, Finding, declare
 from rcl_torch.checks.hints import NEAR
 from rcl_torch.inputs.texts import Texts
-from rcl_torch.inputs.words import distinct_terms, term_table, words
+from rcl_torch.inputs.words import distinct_terms, words
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.reading.cells import listing
 from rcl_torch.tables.screen import CLEAR
@@ -57,7 +57,7 @@ WORDS = " The words: "
 
 _MOST_ROWS = 20_000
 _FEWEST_NUMBERS = 30
-_NUMBER = re.compile(r"(?<![\w.,])-?\d+(?:[.,]\d+)?")
+_NUMBER = re.compile(r"(?=[-\d])(?<![\w.,])-?\d+(?:[.,]\d+)?")
 
 
 class _Leak(NamedTuple):
@@ -96,7 +96,7 @@ def without_words(message: str) -> str:
 def _alarms(
     texts: Texts, design: Design, rows: np.ndarray, half: np.ndarray
 ) -> Iterator[tuple[Code, str, list[str]]]:
-    sample, (table, terms) = design.sample, term_table(texts)
+    sample, (table, terms) = design.sample, texts.tokenised().term_table()
     arm, start = sample.treatment[rows], f"The text of {texts.name!r} gives away the"
     remedy = REVEALS_TREATMENT.remedy
     sides = np.where(arm == np.arange(sample.n_arms)[::-1, None], 1, -1)

@@ -4,14 +4,15 @@ Words and n-grams are known only by their CRC-32, so what a study keeps holds no
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from itertools import pairwise
 from zlib import crc32
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rcl_torch.inputs.words import words
+from rcl_torch.inputs.texts import Texts
 
 State = dict[str, np.ndarray]
 """The n-grams that a view counts, and their weights."""
@@ -24,13 +25,12 @@ COMMON_WORDS = 100
 
 CHARACTER_GRAMS = 512
 
-_SIGNS = [
-    re.compile(sign) for sign in (r"\d", r"[,;:，；：]", r"[.。]", r"[?!？！]", r"[()\[\]]", r"\n")
-]
+_DIGIT = re.compile(r"\d")
+_SIGNS = (",;:，；：", ".。", "?!？！", "()[]", "\n")
 
 
 def text_views(
-    texts: Sequence[str], state: State | None = None
+    texts: Texts, state: State | None = None
 ) -> tuple[dict[str, np.ndarray | sparse.csr_array], State]:
     """Each view of the texts, (N, width) in float32, and the state that gives new texts the same.
 
@@ -38,10 +38,8 @@ def text_views(
     "characters" the tf-idf of three-character pieces of words, and "style" holds lengths and
     counts of signs, standardised.
     """
-    vocabulary: dict[str, int] = {}
-    single = _matrix(
-        [vocabulary.setdefault(word, len(vocabulary)) for word in words(text)] for text in texts
-    )
+    vocabulary, rows = texts.tokenised()
+    single = _matrix(rows)
     codes = np.array([crc32(word.encode()) for word in vocabulary], np.int64)
     ordered = codes[single.indices]  # still in the order of the text
     pieces = _matrix(map(_character_grams, vocabulary))
@@ -73,20 +71,21 @@ def text_views(
     }, state
 
 
-def _character_grams(word: str) -> Iterator[int]:
+def _character_grams(word: str) -> list[int]:
     padded = f" {word} "
-    return (crc32(padded[start : start + 3].encode()) for start in range(len(word)))
+    return [crc32(padded[start : start + 3].encode()) for start in range(len(word))]
 
 
 def _style(text: str) -> list[float]:
-    signs = [len(sign.findall(text)) for sign in _SIGNS] + [sum(map(str.isupper, text))]
+    signs = [len(_DIGIT.findall(text)), *(sum(map(text.count, kind)) for kind in _SIGNS)]
+    signs.append(sum(map(str.isupper, text)))
     sizes = np.log1p([len(text), len(text.split()), *signs])
     return [*sizes, 4 * (sizes[0] - sizes[1]), *(count > 0 for count in signs), not text]
 
 
-def _matrix(rows: Iterable[Iterable[int]]) -> sparse.csr_array:
+def _matrix(rows: Iterable[ArrayLike]) -> sparse.csr_array:
     """A 1 for every code in every row, in their order and with repeats apart."""
-    parts = [np.fromiter(row, np.int64) for row in rows]
+    parts = [np.asarray(row, np.int64) for row in rows]
     ends = np.cumsum([0, *map(len, parts)])
     codes = np.concatenate([np.zeros(0, np.int64), *parts])
     return sparse.csr_array((np.ones(len(codes), np.float32), codes, ends), (len(parts), 2**33))

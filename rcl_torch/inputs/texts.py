@@ -7,6 +7,7 @@ import numpy as np
 
 from rcl_torch.errors import InputError
 from rcl_torch.inputs.column import InputColumn, as_series, content_key
+from rcl_torch.inputs.words import Tokenised
 from rcl_torch.tables.columns.content import is_empty, is_image
 from rcl_torch.tables.reading.cells import locate, plain, setting
 
@@ -46,6 +47,12 @@ class Texts(InputColumn[str]):
                 f"Column {self.name!r} has no text in {count:,} of its {len(self):,} rows. They "
                 "are kept, as empty texts, so only the other covariates adjust them."
             )
+
+    def tokenised(self) -> Tokenised:
+        """The texts as words. They are split once, and rows taken afterwards share the result."""
+        if not hasattr(self, "_words"):
+            self._vocabulary, self._words = Tokenised.of(self)
+        return Tokenised(self._vocabulary, self._words)
 
     def _item(self, position: int) -> str:
         return self._cells[position]

@@ -1,8 +1,9 @@
 """Networks that turn a batch of texts or images into features, and start from random weights."""
 
-import zlib
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import torch
@@ -10,7 +11,6 @@ from torch import Tensor, nn
 
 from rcl_torch.inputs.images import Images
 from rcl_torch.inputs.texts import Texts
-from rcl_torch.inputs.words import terms
 
 _BAG_GAIN = 5  # a term is seen seldom, so each sighting must move the features further
 
@@ -30,7 +30,7 @@ class Trunk(nn.Module):
 
 
 class BagOfTerms(Trunk):
-    """A multiple of Σ v(term) / √count over a text's terms, and its length.
+    """A multiple of Σ v(term) / √count over a text's words and their pairs, and its length.
 
     As in fastText (Joulin et al. 2017), terms are hashed, so no vocabulary is kept. The vectors v
     start near zero, so that a term that training never saw adds nothing.
@@ -42,7 +42,10 @@ class BagOfTerms(Trunk):
         nn.init.normal_(self.bag.weight, std=0.01)
 
     def items(self, column: Texts) -> np.ndarray:
-        hashed = ([zlib.crc32(term.encode()) for term in terms(text)] for text in column)
+        vocabulary, rows = column.tokenised()
+        texts = ([vocabulary[place] for place in row.tolist()] for row in rows)
+        terms = ([*words, *map(" ".join, pairwise(words))] for words in texts)
+        hashed = ([crc32(term.encode()) for term in row] for row in terms)
         buckets = (np.unique(np.array(row, np.int64) % self.bag.num_embeddings) for row in hashed)
         return np.fromiter(buckets, object, len(column))
 

@@ -2,9 +2,12 @@
 
 import itertools
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from rcl_torch.tables.columns.content import is_unspaced
@@ -40,29 +43,46 @@ def words(text: str) -> list[str]:
     return text.lower().translate(_SPACING).split()
 
 
-def terms(text: str) -> list[str]:
-    """The words, and each pair of neighbours.
+class Tokenised(NamedTuple):
+    """Texts as places in a list of words.
 
-    >>> terms("No pain now")
-    ['no', 'pain', 'now', 'no pain', 'pain now']
+    Attributes:
+        vocabulary: The words. It may have some that none of these texts uses.
+        rows: For each text, the places of its words, in their order.
     """
-    single = words(text)
-    return single + [f"{a} {b}" for a, b in itertools.pairwise(single)]
 
+    vocabulary: list[str]
+    rows: np.ndarray
 
-def term_table(texts: Sequence[str]) -> tuple[sparse.csr_array, np.ndarray]:
-    """Which rows have which terms, as 0 or 1, (N, V); and those terms, (V,)."""
-    codes: dict[str, int] = {}
-    rows = [
-        np.array(
-            [codes.setdefault(term, len(codes)) for term in dict.fromkeys(terms(text) or [NO_TEXT])]
-        )
-        for text in texts
-    ]
-    starts = np.cumsum([0, *map(len, rows)])
-    table = sparse.csr_array((np.ones(starts[-1], np.float32), np.concatenate(rows), starts))
-    common = np.flatnonzero(table.sum(0) >= _FEWEST_ROWS)
-    return table[:, common], np.array(list(codes), object)[common]
+    @classmethod
+    def of(cls, texts: Sequence[str]) -> "Tokenised":
+        """Split each text into words."""
+        places: defaultdict[str, int] = defaultdict(itertools.count().__next__)
+        rows = (np.fromiter(map(places.__getitem__, words(text)), np.int32) for text in texts)
+        return cls(rows=np.fromiter(rows, object, len(texts)), vocabulary=list(places))
+
+    def term_table(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """Which rows have which terms, as 0 or 1, (N, V); and those terms, (V,).
+
+        A term is a word, or a pair of neighbours. They come in the order of their first use.
+
+        >>> Tokenised.of(["No pain now", "no pain", ""] * 4).term_table()[1].tolist()
+        ['no', 'pain', 'no pain']
+        """
+        names = [*self.vocabulary, NO_TEXT]
+        size = np.int64(len(names))
+        rows = [
+            np.append(row, (row[:-1] + 1) * size + row[1:]) if len(row) else [size - 1]
+            for row in self.rows
+        ]
+        places, codes = pd.factorize(np.concatenate(rows))
+        starts = np.cumsum([0, *map(len, rows)])
+        table = sparse.csr_array((np.ones(len(places), np.float32), places, starts)).tocsc()
+        table.sum_duplicates()
+        common = np.flatnonzero(np.diff(table.indptr) >= _FEWEST_ROWS)
+        pairs = zip(*np.divmod(codes[common], size), strict=True)
+        terms = [f"{names[a - 1]} {names[b]}" if a else names[b] for a, b in pairs]
+        return table[:, common].sign().tocsr(), np.array(terms, object)
 
 
 def distinct_terms(ranked: Iterable[str], most: int) -> list[str]:

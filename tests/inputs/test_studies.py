@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from rcl_torch import InputError, estimate_ate, load_study
+from rcl_torch.inputs import words
 from rcl_torch.inputs.images import Images
 from rcl_torch.inputs.parts import parts_of
 from rcl_torch.inputs.texts import Texts
@@ -99,6 +100,12 @@ def test_raw_content_is_shown_only_where_it_is_wanted(tmp_path):
         assert ("zocor" in str(study.alarms)) == bool(study.examples) == raw
     assert b"zocor" not in (tmp_path / "plain.rcl").read_bytes()
     assert other.examples["words"].after.isna().all()
+
+
+def test_a_study_splits_each_text_into_words_once(monkeypatch):
+    split = []
+    monkeypatch.setattr(words, "words", lambda text: split.append(text) or text.split())
+    assert len(estimate_ate(NOTES, T, Y, **QUICK).examples["words"]) and split == NOTES
 
 
 def test_duplicates_share_a_fold_but_blanks_and_stock_phrases_do_not():
