@@ -79,8 +79,8 @@ def facts(result: Result, most: int | None = None) -> dict[str, str]:
         "With missing cells": listed((c.name for c in codings if c.indicator), most),
         "Columns left out": listed(columns, most),
         "Arms compared": within and f"within {within}",
-        "Model": _model(result),
         "Score": _score(result),
+        "Model": _model(result),  # last, as a blend's parts are listed beneath it
     }
     return {name: text for name, text in entries.items() if text}
 

@@ -124,6 +124,9 @@ def test_a_blend_its_device_and_inputs_are_named(study):
     )
     for text in summaries(blend):
         assert all(words in text for words in ["cuda:0", "photos", "70%", "0.61", "linear"])
+    lines = repr(blend).splitlines()
+    (model,) = [i for i, line in enumerate(lines) if line.startswith("Model")]
+    assert lines[model - 1].startswith("Score") and lines[model + 1].startswith("  outcome")
     for words in ["a Gaussian process and gradient-boosted", "ridge logistic", "inputs (photos)"]:
         assert words in blend.methods
     assert "no share" not in blend.methods and "from the rows of all folds" in blend.methods

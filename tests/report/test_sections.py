@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks import cases
 from rcl_torch import estimate_ate, load_study
 from rcl_torch.report import labels
 from rcl_torch.report.export import results_json
@@ -17,7 +18,6 @@ from tests.report.cases import run, trial
 from tests.report.test_page import Page, points
 from tests.report.test_prose import summaries
 from tests.report.test_text import numbers
-from tests.study import cases
 from tests.study.fits import QUICK
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.errors.RCLWarning")

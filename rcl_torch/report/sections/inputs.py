@@ -163,8 +163,8 @@ def words(result: Result, data: pd.DataFrame) -> Section:
             title = f"{shorten(title, 14)}: {versus(result, result.design.arms.index(value))}"
         panels.append(Panel(title, draw, 1.3 + 0.19 * len(own)))
     note = (
-        "The shares of each arm's rows that hold the word, and their standardised difference before "
-        "and after weighting."
+        "The shares of each arm's rows that hold the word, and their standardised difference "
+        "before and after weighting."
     )
     return Section(
         EXAMPLES,
