@@ -62,11 +62,18 @@ def test_the_readmes_python_recovers_the_effects(folder):
     assert (names["treated"].outcome_pred == names["study"].outcome_pred).all()
 
 
-def test_the_readmes_table_command_recovers_the_effect(folder):
-    (arguments,) = [command for command in commands(PAGES[0]) if "data=table" in command]
-    run(resolved(config(*arguments)))
-    (effect,) = results(folder / "out")["effects"]
-    assert effect["ci_low"] < 1 < effect["ci_high"] < 1.5
+def test_the_readmes_commands_recover_the_effect_from_a_table_and_from_its_notes(folder):
+    frame = pd.read_csv("study.csv")
+    grades = [pd.qcut(frame.pop(name), 8, False) for name in frame.columns.drop(["drug", "bp"])]
+    frame["note"] = [
+        f"pain {'abcdefgh'[a]}x, sleep {'stuvwxyz'[b]}q" for a, b in zip(*grades, strict=True)
+    ]
+    frame.to_csv("visits.csv", index=False)
+    for arguments in commands(PAGES[0])[:2]:
+        run(resolved(config(*arguments)))
+    for found in results(folder / "out"), results(folder / "notes"):
+        (effect,), (plain,) = found["effects"], found["comparison"]["unadjusted"]
+        assert effect["ci_low"] < 1 < effect["ci_high"] < 1.5 < plain["estimate"]
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
@@ -89,7 +96,7 @@ def test_the_guide_raises_its_alarms_resolves_them_and_shows_its_numbers(public_
 
 
 @pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
-def test_the_architecture_pages_learner_and_estimand_work(folder, monkeypatch):
+def test_the_architecture_pages_learner_estimand_and_part_work(folder, monkeypatch):
     monkeypatch.setattr(estimands, "ESTIMANDS", dict(estimands.ESTIMANDS))
     monkeypatch.setattr(findings, "REGISTER", dict(findings.REGISTER))
     names = run_python(ROOT / "docs" / "architecture.md")
@@ -100,6 +107,13 @@ def test_the_architecture_pages_learner_and_estimand_work(folder, monkeypatch):
     att = study.with_estimator("rcl_balanced", estimand="att")
     assert study.effects["estimate"][0] == pytest.approx(att.effects["estimate"][0], abs=0.05)
     assert "anyone treated" in study.methods
+    blended = estimate_ate("study.csv", "drug", "bp", model=names["blend"], folds=2)
+    r2 = blended.parts.query("predicts == 'outcome'").set_index("part")["r2"]
+    assert r2["plane"] > r2["kernel"] / 2 > 0
+    blended.save("plane.rcl")
+    rows = pd.read_csv("study.csv")
+    loaded = rcl_torch.load_study("plane.rcl", model=names["blend"])
+    pd.testing.assert_frame_equal(loaded.predict(rows), blended.predict(rows))
 
 
 def test_every_single_run_in_the_docs_composes():
