@@ -24,7 +24,9 @@ def input_findings(design: Design, examples: bool) -> list[Finding]:
     if not (sample.columns or sample.inputs):
         return []
     texts = [column for column in sample.columns if column.kind == "text"]
-    seen = "their views and what a network learnt" if sample.views else "what the network learnt"
+    seen = " and ".join(
+        ["their views"] * bool(sample.columns) + ["what the network learnt"] * bool(sample.inputs)
+    )
     limit = _UNCHECKED(
         f"The inputs are balanced and checked only through {seen}: a confounder that is not held "
         "there raises no alarm. If you can measure a feature of the inputs that matters, add it "

@@ -66,7 +66,6 @@ class Images(InputColumn[Image.Image]):
         name: What messages call the column. None takes its own name.
         folder: Where relative paths start. None is the working directory.
         scale: The `scale` of a study's images, for new rows that are to be read as those were.
-        progress: Called with the share of the images that have been checked.
 
     Attributes:
         sizes: Each upright original's (height, width), (N, 2).
@@ -81,7 +80,6 @@ class Images(InputColumn[Image.Image]):
         name: str | None = None,
         folder: str | os.PathLike[str] | None = None,
         scale: PixelScale | None = None,
-        progress: Callable[[float], None] | None = None,
     ) -> None:
         values = lazy_column(values)
         own = getattr(values, "name", None)
@@ -89,7 +87,7 @@ class Images(InputColumn[Image.Image]):
         self.folder = Path(folder or ".").absolute()
         column = as_series(values, self.name)
         self._cells = column.to_numpy(object, copy=True)
-        surveys = self._survey_all(column, progress)
+        surveys = self._survey_all(column)
         self.keys = np.array([survey.key for survey in surveys], np.uint64)
         self.sizes = np.array([survey.size for survey in surveys], np.int64).reshape(-1, 2)
         self.scale = scale or _scale_of(surveys)
@@ -159,9 +157,7 @@ class Images(InputColumn[Image.Image]):
         unit = (pixels.astype(np.float32) - low) / (high - low)
         return (unit @ _LUMA if unit.shape[2] > self.channels else unit).clip(0, 1)
 
-    def _survey_all(
-        self, column: pd.Series, progress: Callable[[float], None] | None
-    ) -> list[_Survey]:
+    def _survey_all(self, column: pd.Series) -> list[_Survey]:
         results: list[Any] = []
         large = False
         while len(results) < len(column):
@@ -170,8 +166,6 @@ class Images(InputColumn[Image.Image]):
             large = any(
                 isinstance(s, _Survey) and math.prod(s.size) > _THREADED_PIXELS for s in last
             )
-            if progress:
-                progress(len(results) / len(column))
         if (bad := np.array([isinstance(result, str) for result in results], bool)).any():
             raise InputError(
                 f"{_locate(column, bad)}, which {results[bad.argmax()]}, or leave the row out."

@@ -8,7 +8,7 @@ import numpy as np
 from rcl_torch.errors import InputError
 from rcl_torch.inputs.column import InputColumn, as_series, content_key
 from rcl_torch.inputs.words import Tokenised
-from rcl_torch.tables.columns.content import is_empty, is_image
+from rcl_torch.tables.columns.content import holds_images, is_empty, is_image, some_cells
 from rcl_torch.tables.reading.cells import locate, plain, setting
 
 
@@ -46,6 +46,11 @@ class Texts(InputColumn[str]):
             self.notes.append(
                 f"Column {self.name!r} has no text in {count:,} of its {len(self):,} rows. They "
                 "are kept, as empty texts, so only the other covariates adjust them."
+            )
+        if holds_images(some_cells(column)):
+            self.notes.append(
+                f"Column {self.name!r} holds the paths of images, and only their names are read. "
+                f"To adjust for what the images show, set {setting('images', self.name)}."
             )
 
     def tokenised(self) -> Tokenised:

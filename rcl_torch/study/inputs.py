@@ -89,6 +89,11 @@ class Source:
         folder = getattr(data, "attrs", {}).get(FOLDER)
         if named:
             table = Table(data)
+            if len(named) >= len(table.frame) > len(table.frame.columns):
+                raise InputError(
+                    "text and images take the names of columns, and not their cells. Add the "
+                    "cells to the table as a column, and give its name."
+                )
             kinds = {table.find(label, f"{kind} column"): kind for label, kind in named}
             if len(kinds) < len(named):
                 raise InputError("A column is named twice in text and images. Name each once.")
@@ -115,6 +120,7 @@ class Source:
 
     def roles(self, given: Roles) -> Roles:
         """The roles within the table. A column of inputs is no ordinary covariate."""
+        given = replace(given, **{role: lazy_column(own) for role, own in vars(given).items()})
         if not self.in_table:
             for role in ("treatment", "outcome") if given.covariates is None else ():
                 if not is_vector(given.columns[role]):
@@ -151,10 +157,17 @@ class Source:
             duplicates=np.column_stack([*map(_duplicates, columns)]) if columns else None,
         )
         notes = [note for note in design.warnings if not note.startswith("No covariate is")]
+        for column in columns:
+            notes += column.notes
+            if (column.keys == column.keys[0]).all():
+                notes.append(
+                    f"Column {column.name!r} is the same in every row, so it adjusts for nothing. "
+                    "Check that it is the column you meant."
+                )
         return replace(
             design,
             sample=sample,
-            warnings=notes + [note for column in columns for note in column.notes],
+            warnings=notes,
             default_covariates=design.default_covariates and self.in_table,
         )
 

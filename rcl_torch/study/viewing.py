@@ -1,15 +1,16 @@
 """A study's text and images as its models and its estimator see them, and new rows likewise."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from math import inf
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcl_torch.errors import InputError
+from rcl_torch.inputs.column import as_series
 from rcl_torch.inputs.encoders import encode
 from rcl_torch.inputs.images import PixelScale
 from rcl_torch.inputs.pretrained import Pretrained, load
@@ -21,9 +22,10 @@ from rcl_torch.models.learner import Learner, Progress, Runtime, part
 from rcl_torch.models.networks.recipe import PRESETS
 from rcl_torch.study.inputs import Source, read_column, table_beside
 from rcl_torch.study.request import Request
-from rcl_torch.tables.columns.content import is_image
+from rcl_torch.tables.columns.content import some_cells
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.inputs import Inputs
+from rcl_torch.tables.reading.reader import read_table
 
 
 class Viewed(NamedTuple):
@@ -94,6 +96,8 @@ def new_rows(
         return NewRows(
             design.encoder.transform(table_beside(len(inputs.positions), covariates)), inputs
         )
+    if named and isinstance(data, str | os.PathLike):
+        data = read_table(data, verbatim=[name for name, _ in named])
     source = Source.of(data, named, False, covariates) if bare else Source(data)
     if [kind for _, kind, _ in source.parts] != [recipe["kind"] for recipe in recipes]:
         raise InputError(f"Give the new rows as the study's were given: as {settings['inputs']}.")
@@ -137,9 +141,9 @@ def _same_encoder(recipe: dict[str, Any]) -> Pretrained | None:
 
 def _folder(rows: Any, recipe: dict[str, Any]) -> str | None:
     """Paths that lead nowhere from the working directory start where the study's did."""
-    first = next(iter(rows))
-    here = isinstance(first, str) and is_image(first) and Path(first.replace("\\", "/")).is_file()
-    return None if here else recipe.get("folder")
+    cells = some_cells(as_series(rows, recipe["name"]))
+    paths = [str(cell).replace("\\", "/") for cell in cells if isinstance(cell, str | os.PathLike)]
+    return None if any(map(os.path.isfile, paths)) else recipe.get("folder")
 
 
 def _trunk_settings(model: dict[str, Any], inputs: Trainable) -> dict[str, Any]:

@@ -20,8 +20,8 @@ def are_inputs(given: Any, own_network: bool) -> bool:
     """Whether `given` goes to a network as it is, rather than being encoded as a table."""
     if isinstance(given, np.ndarray):
         return given.ndim > 2
-    if own_network and isinstance(given, list):
-        return True
+    if isinstance(given, list):  # of arrays, it is images, which may differ in size
+        return own_network or (bool(given) and getattr(given[0], "ndim", 0) > 1)
     if (torch := sys.modules.get("torch")) is None:
         return False
     if isinstance(given, torch.Tensor):

@@ -1,5 +1,7 @@
 """Text and images through `estimate_ate`."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,8 +76,9 @@ def test_both_kinds_of_column_are_adjusted_for_and_predict_after_saving(visits, 
         (NOTES, BRIGHT),
         (torch.tensor(SCANS[:, None] / 50 - 2).repeat(1, 2, 1, 1), ILL),
         ([Image.fromarray(pixels) for pixels in SCANS], ILL),
+        ([pixels[: 6 + row % 3] for row, pixels in enumerate(SCANS)], ILL),
     ],
-    ids=["strings", "tensor", "pil"],
+    ids=["strings", "tensor", "pil", "arrays"],
 )
 def test_bare_inputs_need_no_network(inputs, other):
     beside = pd.DataFrame({"other": other})
@@ -84,6 +87,34 @@ def test_bare_inputs_need_no_network(inputs, other):
     assert np.corrcoef(study.predict(inputs[:40], beside[:40])[0], Y[:40])[0, 1] > 0.9
     with pytest.raises(InputError, match="as the study's were given"):
         study.predict(beside)
+
+
+def test_new_rows_find_their_images(visits, monkeypatch):
+    study = estimate_ate(visits, "drug", "bp", images="scan", **QUICK)
+    new = pd.read_csv(visits)[1:9]
+    expected = study.predict(new).to_numpy()
+    new.to_csv(visits.parent / "new.csv", index=False)
+    assert np.allclose(study.predict(visits.parent / "new.csv"), expected)
+    monkeypatch.chdir(visits.parent / "scans")
+    new["scan"] = [Path(f"{row}.png") for row in new.index]
+    assert np.allclose(study.predict(new), expected)
+    new.loc[1, "scan"] = "gone.png"
+    with pytest.raises(InputError, match=r"'gone\.png' at row index 1, which is no file"):
+        study.predict(new)
+
+
+@pytest.mark.parametrize(
+    ("settings", "note"),
+    [
+        ({"text": "file"}, "only their names are read"),
+        ({"text": "stock"}, "'stock' is the same in every row"),
+        ({"images": "blank"}, "'blank' is the same in every row"),
+    ],
+)
+def test_a_column_that_cannot_serve_as_it_was_named_is_noted(settings, note):
+    frame = pd.DataFrame({"t": T, "y": Y, "file": [f"{row}.png" for row in range(N)]})
+    frame = frame.assign(stock="No remarks", blank=[Image.new("L", (4, 4))] * N)
+    assert note in str(request_for(frame, "t", "y", covariates=[], **settings).design.warnings)
 
 
 def test_raw_content_is_shown_only_where_it_is_wanted(tmp_path):
@@ -100,6 +131,9 @@ def test_raw_content_is_shown_only_where_it_is_wanted(tmp_path):
         assert ("zocor" in str(study.alarms)) == bool(study.examples) == raw
     assert b"zocor" not in (tmp_path / "plain.rcl").read_bytes()
     assert other.examples["words"].after.isna().all()
+    assert plain.with_estimator().effects.equals(shown.effects)
+    written = [path for path in hidden.write(tmp_path / "report") if path.is_file()]
+    assert written and not any(b"zocor" in path.read_bytes() for path in written)
 
 
 def test_a_study_splits_each_text_into_words_once(monkeypatch):
@@ -128,6 +162,7 @@ def test_duplicates_share_a_fold_but_blanks_and_stock_phrases_do_not():
         ({"text": "notes"}, "Did you mean 'note'"),
         ({"images": "note"}, "at row index 1 .*is no file"),
         ({"text": "note", "images": "note"}, "named twice"),
+        ({"text": NOTES}, "not their cells"),
         ({"text": "bp"}, "treatment or the outcome"),
         ({"encoder": "m"}, "has neither"),
         ({"text": "note", "images": "scan", "encoder": "m"}, "dict from column"),
@@ -168,6 +203,19 @@ def test_degenerate_columns_have_finite_views_that_new_rows_share(column, inform
     assert np.isfinite(components).all() and bool(components.shape[1]) == informative
     again = components_of(views_of(column[[4]], recipe)[0], axes, 1)
     assert np.allclose(again, components[[4]], atol=1e-3)
+
+
+@pytest.mark.pretrained
+def test_a_hugging_face_table_is_a_studys_table():
+    import datasets
+
+    columns = {"t": T, "y": Y, "note": NOTES, "scan": [Image.fromarray(p) for p in SCANS]}
+    table = datasets.Dataset.from_dict(columns)
+    study = estimate_ate(table, "t", "y", text="note", images="scan", **QUICK)
+    assert study.effects.estimate[0] == pytest.approx(1, abs=0.25)
+    assert np.corrcoef(study.predict(table.select(range(40)))[0], Y[:40])[0, 1] > 0.9
+    alone = estimate_ate(table["scan"], table["t"], table["y"], **QUICK)
+    assert np.corrcoef(alone.predict(table["scan"])[0], BRIGHT)[0, 1] > 0.6
 
 
 @pytest.mark.pretrained
