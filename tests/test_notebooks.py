@@ -14,10 +14,12 @@ def test_the_notebook_runs_and_draws(path, request, monkeypatch):
     import nbclient
     import nbformat
 
-    if any(sign in path.read_text(encoding="utf-8") for sign in ("load_dataset", "RCL_TORCH_DATA")):
-        monkeypatch.setenv(
-            "RCL_TORCH_DATA", os.fspath(request.getfixturevalue("public_data").resolve())
-        )
+    source = path.read_text(encoding="utf-8")
+    if "load_dataset" in source or "RCL_TORCH_DATA" in source:
+        folder = request.getfixturevalue("public_data").resolve()
+        monkeypatch.setenv("RCL_TORCH_DATA", os.fspath(folder))
+        if "abstracts.parquet" in source and not (folder / "inputs/abstracts.parquet").exists():
+            pytest.skip("needs inputs/abstracts.parquet in RCL_TORCH_DATA (docs/data.md)")
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=str(path.parent), timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

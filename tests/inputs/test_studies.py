@@ -19,6 +19,7 @@ from rcl_torch.inputs.parts import parts_of
 from rcl_torch.inputs.texts import Texts
 from rcl_torch.inputs.views import components_of, principal_axes_of, varying, views_of
 from rcl_torch.study.api import request_for
+from tests.test_docs import ROOT, run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
 
@@ -87,6 +88,15 @@ def test_bare_inputs_need_no_network(inputs, other):
     assert np.corrcoef(study.predict(inputs[:40], beside[:40])[0], Y[:40])[0, 1] > 0.9
     with pytest.raises(InputError, match="as the study's were given"):
         study.predict(beside)
+
+
+def test_the_manuals_example_recovers_its_effect(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_python(ROOT / "docs" / "inputs.md")
+    study = names["study"]
+    assert study.comparison["unadjusted"].estimate[0] > 1.6 and not study.alarms
+    assert study.effects.estimate[0] == pytest.approx(1, abs=0.25)
+    assert names["outcomes"].shape == (5, 2)
 
 
 def test_new_rows_find_their_images(visits, monkeypatch):
