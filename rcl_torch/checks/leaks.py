@@ -212,7 +212,7 @@ def _words_before_copies(texts: Texts, y: np.ndarray, arm: np.ndarray) -> list[s
     An earlier measurement can follow the outcome as closely, but the arm then adds to it.
     """
     numbers: dict[str, dict[int, float]] = {}
-    for row in np.flatnonzero(~np.isnan(y)):
+    for row in np.flatnonzero(~np.isnan(y)).tolist():
         for match in _NUMBER.finditer(text := texts[row]):
             before = ["", *words(text[max(match.start() - 30, 0) : match.start()])][-1]
             numbers.setdefault(before, {})[row] = float(match[0].replace(",", "."))

@@ -78,7 +78,8 @@ def resized(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
         parts = [as_image(pixels)]
     else:
         parts = [Image.fromarray(band.astype(np.float32)) for band in np.moveaxis(pixels, 2, 0)]
-    return np.dstack([part.resize((width, height), Image.Resampling.BILINEAR) for part in parts])
+    smaller = (part.resize((width, height), Image.Resampling.BILINEAR) for part in parts)
+    return np.dstack([np.asarray(part) for part in smaller])
 
 
 def as_image(pixels: np.ndarray) -> Image.Image:

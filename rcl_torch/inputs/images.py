@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -72,7 +72,7 @@ class Images(InputColumn[Image.Image]):
         scale: Their `PixelScale`.
     """
 
-    kind = "images"
+    kind: ClassVar[Any] = "images"
 
     def __init__(
         self,
@@ -180,10 +180,10 @@ class Images(InputColumn[Image.Image]):
             return str(error)
         pixels = image.pixels
         key = content_key(f"{pixels.shape} {pixels.dtype}".encode(), pixels)
-        extent = (
-            (0, 255) if pixels.dtype == np.uint8 else (float(pixels.min()), float(pixels.max()))
+        low, high = (
+            (0, 255) if pixels.dtype == np.uint8 else map(float, (pixels.min(), pixels.max()))
         )
-        return _Survey(key, image.size, pixels.shape[2], pixels.dtype, *extent, image.remarks)
+        return _Survey(key, image.size, pixels.shape[2], pixels.dtype, low, high, image.remarks)
 
 
 def _scale_of(surveys: list[_Survey]) -> PixelScale:

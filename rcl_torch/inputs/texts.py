@@ -1,7 +1,7 @@
 """A column of free text."""
 
 import unicodedata
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Texts(InputColumn[str]):
     (['Slept badly.', '', 'Slept badly.'], True)
     """
 
-    kind = "text"
+    kind: ClassVar[Any] = "text"
 
     def __init__(self, values: Any, name: str | None = None) -> None:
         own = getattr(values, "name", None)

@@ -26,7 +26,7 @@ from rcl_torch.tables.design import Design
 from rcl_torch.tables.inputs import Inputs, are_inputs
 from rcl_torch.tables.reading.cells import FOLDER, listing, setting
 
-_KINDS = {"text": Texts, "tokens": Tokens, "numbers": Numbers}
+_KINDS: dict[str, Any] = {"text": Texts, "tokens": Tokens, "numbers": Numbers}
 
 
 @dataclass(frozen=True)

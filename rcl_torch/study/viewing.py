@@ -55,7 +55,9 @@ def with_views(request: Request, model: Any, progress: Progress | None) -> Viewe
         return Viewed(request, model, progress)
     names, tuned = request.source.get("encoder", {}), request.source.get("fine_tune", False)
     with_trunk = tuned or (plan.model["name"] in PRESETS and not names)
-    views, recipes, encoders, components = {}, [], [], []
+    views: Views = {}
+    encoders: list[Pretrained | None] = []
+    recipes, components = [], []
     for column in sample.columns:
         encoder = load(names[column.name], column.kind) if column.name in names else None
         step = part(progress, sum(map(bool, encoders)), len(names) + 1)
