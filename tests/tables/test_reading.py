@@ -315,3 +315,9 @@ def test_public_files_give_their_known_differences(public_data):
         assert len(y) == rows
         assert y[treated].mean() - y[~treated].mean() == pytest.approx(difference, rel=1e-3)
         assert set(design.columns_left_out) <= {"seqn"}
+
+
+def test_a_text_of_several_lines_may_have_commas_like_a_row(tmp_path):
+    notes = ["Title\nA plain abstract.", "Title\n1,078,620. A patent.", "Title\nAnother."]
+    pd.DataFrame({"t": [0, 1, 1], "y": 0.5, "note": notes}).to_csv(tmp_path / "a.csv", index=False)
+    assert read_table(tmp_path / "a.csv", verbatim=["note"])["note"].tolist() == notes

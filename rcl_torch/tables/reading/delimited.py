@@ -216,7 +216,7 @@ def _check_rows(
     data: bytes, delimiter: str, header: int, named: int, notes: list[str]
 ) -> tuple[int, int]:
     """The line on which the rows start and their greatest width, once all fit the header."""
-    start, width, short = 0, named, []
+    start, width, short, like_rows, prose = 0, named, [], [], 0
     # In prose a space follows each comma. In rows it does so only if it does in the header.
     top = next(islice(io.BytesIO(data), max(header - 1, 0), None))
     spaced = delimiter == " " or top.count(f"{delimiter} ".encode()) >= named - 1
@@ -229,7 +229,11 @@ def _check_rows(
             "\n" in cell and len(between.findall(cell)) >= max(2, (named - 1) * cell.count("\n"))
             for cell in cells
         ):
-            raise _unclosed(line)
+            if len(cells) != named:
+                raise _unclosed(line)
+            like_rows.append(line)
+        elif last > line:
+            prose += 1
         if len(cells) > named:
             if any(map(tidy, cells[named:])):
                 raise InputError(
@@ -241,6 +245,8 @@ def _check_rows(
             width = max(width, len(cells))
         elif len(cells) < named and any(map(tidy, cells)):
             short.append(line)
+    if len(like_rows) > prose:  # among many texts of several lines, a few have commas like rows
+        raise _unclosed(like_rows[0])
     if short:
         more = f", as do {len(short) - 1:,} later lines" if short[1:] else ""
         notes.append(
