@@ -15,7 +15,8 @@ from rcl_torch.estimators.base import Estimator, from_scores
 from rcl_torch.estimators.dual import inverse, negligible
 from rcl_torch.estimators.estimands import Population
 from rcl_torch.estimators.estimate import Estimate
-from rcl_torch.estimators.kernel import Views
+from rcl_torch.estimators.kernel import Views, named_views
+from rcl_torch.estimators.objective import STRENGTH, EffectLoss, as_views
 from rcl_torch.estimators.resampling import resampled_weights
 from rcl_torch.estimators.rows import Rows, can_read, make_rows
 from rcl_torch.estimators.spec import RCLSpec
@@ -85,6 +86,62 @@ class RCLHead(Estimator):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value!r}" for key, value in vars(self.spec).items())
+
+    @torch.no_grad()
+    def objective(
+        self,
+        treatment: Tensor,
+        outcome: Tensor,
+        features: Views | Sequence[str],
+        *,
+        outcome_pred: Tensor | None = None,
+        propensity: Tensor | None = None,
+        weights: Tensor | None = None,
+        clusters: Tensor | None = None,
+        strength: float = STRENGTH,
+    ) -> EffectLoss:
+        """A loss that pulls a network's own effect to the balanced estimate from its training rows.
+
+        Make it once, before training, and add `objective(g)` to each batch's loss.
+
+        Args:
+            treatment, outcome: Of all the training rows, (N,), the outcome in the network's units.
+            features: What the network reads: a table (N, p), best standardised; images (N,
+                channels, height, width); a list of strings; or views, as `forward` takes them.
+            outcome_pred, propensity: Out-of-fold predictions of those rows, if there are any.
+                The overlap estimand and trimming need the propensity.
+            weights, clusters: As `forward` takes them.
+            strength: The loss's factor.
+
+        Returns:
+            A module that maps a batch's predictions, (B, n), to a loss.
+
+        >>> x = torch.linspace(-1, 1, 40)[:, None]
+        >>> t = torch.arange(40) % 2
+        >>> objective = RCLHead().objective(t, x[:, 0] + 2 * t, x)
+        >>> [round(float(objective(torch.tensor([[0.0, own]] * 8))), 1) for own in (2, 1)]
+        [0.0, 4.0]
+        """
+        if not all(isinstance(v, Tensor) and v.ndim == 1 and len(v) for v in (treatment, outcome)):
+            raise InputError("treatment and outcome must be tensors with one value for each row.")
+        if propensity is None and (self.estimand.trim or self.estimand.name == "overlap"):
+            raise InputError(
+                f"The {self.estimand.effect} depends on the propensity. Pass propensity=."
+            )
+        member = torch.nn.functional.one_hot(treatment.long().clamp(min=0)).float()
+        views = named_views(as_views(features))
+        found = self(
+            torch.zeros_like(member) if outcome_pred is None else outcome_pred,
+            member.mean(0).expand_as(member) if propensity is None else propensity,
+            treatment,
+            outcome,
+            weights=weights,
+            clusters=clusters,
+            features={
+                k: v.to(outcome.device) if torch.is_tensor(v) else v for k, v in views.items()
+            },
+        )
+        return EffectLoss(replace(found, path=None), self.estimand, strength)
 
     def penalty(
         self,

@@ -16,9 +16,10 @@ from torch.nn.functional import embedding_bag
 
 from rcl_torch.errors import InputError
 from rcl_torch.estimators.singling import single_out
-from rcl_torch.estimators.spectrum import assigned_units, whitened_arms
+from rcl_torch.estimators.spectrum import assigned_units, span_of, whitened_arms, without
 from rcl_torch.linalg.eigen import leading
 from rcl_torch.linalg.precision import full_precision
+from rcl_torch.linalg.scaling import standardise
 from rcl_torch.linalg.solve import cholesky
 
 Views = Tensor | Sequence[Tensor] | Mapping[str, Tensor]
@@ -79,7 +80,11 @@ def named_views(views: Views) -> dict[str, Tensor]:
 
 
 def learn_kernel(
-    views: Views, treatment: Tensor, outcome: Tensor, clusters: Tensor | None = None
+    views: Views,
+    treatment: Tensor,
+    outcome: Tensor,
+    clusters: Tensor | None = None,
+    known: Tensor | None = None,
 ) -> Kernel:
     """The likeliest sum of the views' kernels. Gradients reach dense views.
 
@@ -87,6 +92,7 @@ def learn_kernel(
         views: Each (N, width), dense or sparse. A view's columns keep their relative scales.
         treatment: (N,); −1 for a row whose outcome is missing.
         clusters: (N,). If whole ones were assigned, one row of each informs the shares.
+        known: (N, C), columns that will be balanced anyway. The kernel is for what they leave.
     """
     named = {name: _checked(name, view, outcome) for name, view in named_views(views).items()}
     if not named:
@@ -100,7 +106,10 @@ def learn_kernel(
     with full_precision():
         anchors = order[: SETTINGS.anchors]
         parts = [_View(name, view.to(dtype), anchors) for name, view in named.items()]
-        targets = _targets(treatment, outcome).to(dtype)
+        targets = _targets(treatment, outcome)
+        if known is not None:
+            targets = standardise(without(targets, span_of(known.to(targets))))
+        targets = targets.to(dtype)
         sizes = _likeliest(parts, targets, independent[: SETTINGS.anchors])
         shares = sizes * (sizes >= SETTINGS.least_share * sizes.sum())
         shares = (shares / shares.sum()).split([len(part.gains) for part in parts])

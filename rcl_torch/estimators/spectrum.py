@@ -129,11 +129,10 @@ def learn_spectrum(
         z, fixed, d, y = (_means(part, units) for part in (features, singled, d, y))
         late = slice(-(features.shape[1] // 4 + 1), None)  # the rest averages out as these do
         rest = rest * z[:, late].square().mean(0).sum() / features[:, late].square().mean(0).sum()
-    fixed = torch.cat([fixed, torch.ones_like(y)], 1)
-    explained = Ridge(fixed.T @ fixed, 1e-6).whiten(fixed.T).T
-    z, d, y = (_less(part, explained) for part in (z, d, y))
+    span = span_of(fixed)
+    z, d, y = (without(part, span) for part in (z, d, y))
 
-    count = max(len(y) - fixed.shape[1], 2)
+    count = max(len(y) - span.shape[1], 2)
     sums = z.T @ z if dtype == torch.float32 else gram(z)
     values, vectors = leading(sums, count // 2)
     basis = z @ (vectors * values.rsqrt()).to(z.dtype)
@@ -172,9 +171,16 @@ def _means(values: Tensor, units: Tensor) -> Tensor:
     return values.new_zeros(len(sizes), values.shape[1]).index_add(0, units, values) / sizes
 
 
-def _less(values: Tensor, explained: Tensor) -> Tensor:
-    explained = explained.to(values.dtype)
-    return values.addmm(explained, explained.T @ values, alpha=-1)
+def span_of(columns: Tensor) -> Tensor:
+    """An orthonormal basis of these columns and a constant, (N, C + 1)."""
+    columns = torch.nn.functional.pad(standardise(columns), (0, 1), value=1.0)
+    return Ridge(columns.T @ columns, 1e-6).whiten(columns.T).T
+
+
+def without(values: Tensor, span: Tensor) -> Tensor:
+    """The residuals of these columns' regression on a `span_of` others."""
+    span = span.to(values.dtype)
+    return values.addmm(span, span.T @ values, alpha=-1)
 
 
 def _by_signal(d: Tensor, along: Tensor, values: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """The kernel on which a study of inputs balances the arms. It is all that is kept of the views."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,25 +12,29 @@ from torch import Tensor
 from rcl_torch.estimators.kernel import Kernel, learn_kernel
 from rcl_torch.linalg.lowrank import principal_axes
 from rcl_torch.linalg.scaling import standardise
-from rcl_torch.models.crossfit import OutOfFold
+from rcl_torch.models.catalog import make_learner
+from rcl_torch.models.crossfit import OutOfFold, cross_fit
+from rcl_torch.models.learner import Runtime
+from rcl_torch.study.plan import Plan
 from rcl_torch.tables.design import Design
-from rcl_torch.tables.sample import Sample
+from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor, sparse_or_dense
 
 _NETWORK_WIDTH = 32
 """The principal components that are kept of each fold's features."""
 
 
-def with_kernel(design: Design, predicted: OutOfFold) -> Design:
-    """The design with the kernel of its views, its table, and what the network learnt."""
+def with_kernel(
+    design: Design, predicted: OutOfFold, splits: Sequence[Split], plan: Plan
+) -> Design:
+    """The design with the kernel of its views, and of what the network learnt."""
     sample = design.sample
     views = {name: sparse_or_dense(view) for name, view in sample.views.items()}
     if predicted.features is not None:
         views["network: features"] = _fold_by_fold(predicted, len(sample.outcome))
     if not views:
         return design
-    if sample.x.shape[1]:
-        views["table: covariates"] = standardise(as_tensor(sample.x)).clamp(-5, 5)
+    table = _from_table(sample, splits, plan) if sample.x.shape[1] and splits else None
     seen = True if sample.observed is None else sample.observed
     units = design.unit if sample.clusters is None else sample.clusters
     kernel = learn_kernel(
@@ -36,9 +42,10 @@ def with_kernel(design: Design, predicted: OutOfFold) -> Design:
         as_tensor(np.where(seen, sample.treatment, -1)),
         as_tensor(sample.outcome),
         None if units is None else as_tensor(units),
+        None if table is None else as_tensor(table),
     )
-    stored = {"features": kernel.features.numpy(), "singled": kernel.singled.numpy()}
-    stored |= {"rest": float(kernel.rest), "shares": kernel.shares}  # type: ignore[dict-item]
+    stored: dict[str, Any] = {"features": kernel.features.numpy(), "singled": kernel.singled.numpy()}
+    stored |= {"table": table, "rest": float(kernel.rest), "shares": kernel.shares}
     return replace(design, sample=replace(sample, kernel=stored))
 
 
@@ -47,6 +54,8 @@ def kernel_of(sample: Sample, rows: np.ndarray | slice) -> Kernel | None:
     if (stored := sample.kernel) is None:
         return None
     features, singled = (as_tensor(stored[name][rows]) for name in ("features", "singled"))
+    if stored["table"] is not None:
+        singled = torch.cat([singled, as_tensor(stored["table"][rows])], 1)
     return Kernel(features, singled, torch.tensor(stored["rest"]), stored["shares"])
 
 
@@ -54,6 +63,22 @@ def views_table(kernel: Kernel) -> pd.DataFrame:
     """Each view's column, name and share of the kernel."""
     named = [(*name.rsplit(": ", 1), share) for name, share in kernel.shares.items()]
     return pd.DataFrame(named, columns=["column", "view", "share"])
+
+
+def _from_table(sample: Sample, splits: Sequence[Split], plan: Plan) -> np.ndarray:
+    """What the default model makes of the table alone: g and the arms' log-odds, (N, 2n − 1).
+
+    These columns are balanced, and the kernel is left with the rest. As one more view, the table
+    would lose its thresholds and products, and crowd out the inputs.
+    """
+    table = replace(sample.without_content(), components=None)
+    runtime = Runtime(plan.trainer.accelerator, threads=plan.trainer.threads)
+    first = splits[: len(splits) // plan.repeats]
+    found = cross_fit(make_learner("auto"), table, first, plan.seed, runtime)
+    logs = np.log(found.propensity.clip(1e-4))
+    columns = np.zeros((len(sample.outcome), 2 * sample.n_arms - 1), np.float32)
+    columns[found.rows] = standardise(as_tensor(np.c_[found.outcome_pred, np.diff(logs)])).numpy()
+    return columns
 
 
 def _fold_by_fold(predicted: OutOfFold, count: int) -> Tensor:

@@ -337,7 +337,7 @@ def run_study(request: Request, model: Any = None, progress: Progress | None = N
     own_fit = request.outcome_pred is None
     predictor = Predictor(splits, predicted.fitted, model) if own_fit else Predictor([])
     predicted = with_companions(predicted, design, plan, predictor)
-    design = with_kernel(design, predicted)
+    design = with_kernel(design, predicted, splits, plan)
     fitted, shown = predicted.fitted, request.source.get("report_examples", True)
     found = _analysed(design, predicted, plan, request.truth, input_findings(design, shown))
     examples = examples_of(design, predicted.rows, found["residual_weights"]) if shown else {}

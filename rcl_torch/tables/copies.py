@@ -70,7 +70,7 @@ def _well_mixed(x: np.ndarray, rows: np.ndarray, arms: list[np.ndarray]) -> np.n
     In the column's order, rows enter or leave the arm at most once between `broad_groups`, and
     within them at most four times the sum of squares that the groups leave.
     """
-    mixed, step = np.ones(x.shape[1], bool), max(2**20 // len(rows), 1)
+    mixed, step = np.ones(x.shape[1], bool), max(2**17 // len(rows), 1)
     edges = min(len(rows) // 5, 64) + 15  # a common value can cut a group in two
     for start in range(0, x.shape[1], step):
         order = x[rows, start : start + step].T.argsort()

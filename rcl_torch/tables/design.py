@@ -105,4 +105,5 @@ class Design:
             x[:, encoder.slices[k]] = 0
         left = [k for k, name in enumerate(self.grouped) if name not in names]
         groups = sample.groups[:, left] if left and sample.groups is not None else None
-        return replace(sample, x=x, groups=groups)
+        kernel = sample.kernel and sample.kernel | {"table": None}  # it was learnt from them too
+        return replace(sample, x=x, groups=groups, kernel=kernel)

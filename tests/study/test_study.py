@@ -69,7 +69,7 @@ def test_one_seed_gives_one_result_and_the_process_is_left_as_found(
         again = estimate_ate(frame, **ROLES, seed=0).effects
     other = estimate_ate(frame, **ROLES, seed=1).effects
     brief = {"model": {"name": "mlp", "max_steps": 1, "linear_start": False}, "estimator": "dml"}
-    with pytest.warns(RCLWarning, match="not fully adjusted"):  # as one step teaches nothing
+    with pytest.warns(RCLWarning, match="not fully adjusted|Balancing the arms"):  # untrained
         estimate_ate(frame, **ROLES, **brief, trainer={"threads": 2})
     assert first.equals(again) and not first.equals(other)
     assert state() == before and frame.equals(copy)
@@ -253,7 +253,7 @@ def test_every_pair_of_arms_can_be_compared_with_joint_intervals():
 def test_taking_the_arms_one_at_a_time_changes_nothing(monkeypatch):
     frame = load_dataset("simulation", rows=600, strength=1).frame.assign(site=np.arange(600) % 90)
     study = estimate_ate(frame, **ROLES, model=LINEAR, cluster="site")
-    monkeypatch.setattr("rcl_torch.estimators.predictions._BLOCK", 1)
+    monkeypatch.setattr("rcl_torch.estimators.base._BLOCK", 1)
     for name, table in study.with_estimator("rcl_2_1").comparison.items():
         pd.testing.assert_frame_equal(table, study.comparison[name], rtol=1e-9)
 

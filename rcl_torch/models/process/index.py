@@ -4,7 +4,7 @@ The curves cover generalised linear models of any link, such as costs that multi
 curves are fitted in turn, by a Gauss-Newton step, each as a regression with a learnt prior.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -67,12 +67,15 @@ class SingleIndex(Part):
         step: In SDs of the index. A curve's slope is taken over this far to either side, which
             smooths its corners.
         shrinkage: Only the shared slopes' variances are widened.
+        least_noise: Of the curves. Less than this is the index's own misfit. It must not bend the
+            arms' curves apart, as they would part ever further where the arms do not overlap.
     """
 
     step: float = 0.1
     taming: Taming = field(default_factory=Taming)
     splines: Splines = field(default_factory=Splines)
     shrinkage: Shrinkage = field(default_factory=lambda: Shrinkage(widening=(1.2, 0.0)))
+    least_noise: float = 1e-3
     fitted = FittedIndex
 
     def fit(self, task: Task) -> FittedIndex:
@@ -122,7 +125,7 @@ class SingleIndex(Part):
         bent, knots, bending = self.splines.fit(u[:, None])
         basis = torch.cat([torch.eye(len(bending), 2, dtype=bending.dtype), bending], 1)
         families = Family(np.zeros(1), 1.0, 1), Family(bent.numpy(), 0.1, len(bent))
-        layout = Layout.of(families, self.shrinkage)
+        layout = Layout.of(families, replace(self.shrinkage, least_noise=self.least_noise))
         problem = Regression(Sums.of(rows._replace(z=_corners(u, knots) @ basis), layout), layout)
         weights = Posterior(problem, problem.learn(2, tied=False)).weights
         return Index(slopes * gain, centre * gain, knots, basis @ weights.float())

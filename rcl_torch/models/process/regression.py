@@ -36,6 +36,7 @@ class Shrinkage:
         widening: Added at last to the logarithms of the shared and the own variances. Shrinking
             what the arms share leaves confounding behind, whereas noise averages out in an effect.
         rounding: Of float32 sums, as a share of the diagonal. No penalty is smaller.
+        least_noise: The prior is learnt as if the noise had at least this variance.
     """
 
     family_sd: float = 2.0
@@ -47,6 +48,7 @@ class Shrinkage:
     least_weights: tuple[int, int] = (300, 150)
     widening: tuple[float, float] = (1.2, 0.5)
     rounding: float = 2e-6
+    least_noise: float = LEAST_NOISE
 
 
 class Observations(NamedTuple):
@@ -278,7 +280,7 @@ class Posterior:
         sizes, own_sizes = self.shared.square() * self.penalty, self.own.square() * self.own_penalty
         explained = (self.sums.sides * self.weights.T).sum() + sizes.sum() + own_sizes.sum()
         freedom = (totals[1] - gamma.sum() - own_gamma.sum()).clamp(min=1)
-        noise = ((totals[0] - explained) / freedom).clamp(min=LEAST_NOISE)
+        noise = ((totals[0] - explained) / freedom).clamp(min=self.layout.settings.least_noise)
         if tied:
             own_sizes, own_gamma = own_sizes.sum(0, keepdim=True), own_gamma.sum(0, keepdim=True)
         return _with_free_levels(
