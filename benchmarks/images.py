@@ -103,7 +103,8 @@ def measure(method: str, drawn: Drawn) -> dict[str, Any]:
     if not isinstance(found, dict):
         codes = [finding.code for finding in found.findings if finding.severity == "alarm"]
         effects = found.effects[["estimate", "ci_low", "ci_high"]].to_dict("list")
-        found = effects | {"codes": codes}
+        own = found.comparison["dr"]["estimate"].tolist()  # the model's mean(g¹ − g⁰)
+        found = effects | {"codes": codes, "own": own}
     return {"codes": [], **found, "truth": drawn.truth.tolist(), "seconds": seconds}
 
 

@@ -8,3 +8,4 @@ input_penalty: 2.6
 patience: 4
 max_epochs: 6
 thresholds: null
+wide: false

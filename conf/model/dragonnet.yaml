@@ -10,7 +10,7 @@ gain: 1.4 # scale of the starting weights
 input_gain: 0.2 # scale of the starting weights on the covariates
 outcome_weight: 1.0 # weight of the outcome's loss
 propensity_weight: 0.1 # weight of the propensity's loss
-regulariser: none # none, rcl (the head's penalty) or targeted (Dragonnet's own)
+regulariser: none # none, effect (the head's objective), rcl (its penalty) or targeted (Dragonnet's own)
 regulariser_weight: 1.0 # weight of that term
 input_penalty: 1.6 # pruning of idle covariates and steps; times the residuals' SD over sqrt(rows)
 head_penalty: 0.0 # ridge on the heads
@@ -28,3 +28,4 @@ max_epochs: null # the most epochs; null for no limit
 max_steps: 20000 # the most steps; null for no limit
 keep: best # best or last weights
 linear_start: true # whether the network learns what a linear fit leaves
+wide: true # whether that fit has curves and products of the covariates too

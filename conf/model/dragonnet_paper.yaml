@@ -24,3 +24,4 @@ max_epochs: 300
 max_steps: null
 keep: last
 linear_start: false
+wide: false

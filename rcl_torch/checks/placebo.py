@@ -28,6 +28,7 @@ def placebo_effects(evidence: Evidence) -> Iterator[Finding]:
     if found.empty:
         return
     worst = found.sort_values("p_value").iloc[0]
+    arm, control = (found.loc[[worst.name], key].tolist()[0] for key in ("treatment", "control"))
     others = [name for name in found["outcome"].unique() if name != worst["outcome"]]
     also = f" So it does for {listing(others)}." if others else ""
     consequence = (
@@ -39,6 +40,6 @@ def placebo_effects(evidence: Evidence) -> Iterator[Finding]:
     yield _PLACEBO_EFFECT(
         f"The treatment cannot affect {worst['outcome']!r}, yet the study finds an effect on it: "
         f"{worst['estimate']:,.3g} ({worst['ci_low']:,.3g} to {worst['ci_high']:,.3g}) for "
-        f"{worst['treatment']!r} against {worst['control']!r}.{also} {consequence}",
+        f"{arm!r} against {control!r}.{also} {consequence}",
         alarm=bool(sure.any()),
     )

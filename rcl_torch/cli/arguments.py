@@ -58,7 +58,7 @@ def for_hydra(arguments: list[str]) -> list[str]:
 
 def _sorted_out(arguments: list[str]) -> tuple[list[str], list[str], list[str]]:
     """The study's file, the overrides, and Hydra's options with all else, from any order."""
-    files, overrides, options = [], [], []
+    files, overrides, options = list[str](), list[str](), list[str]()
     for before, argument in zip(["", *arguments], arguments, strict=False):
         if argument.startswith("-") or before in ("-cn", "--config-name"):
             options.append(argument)

@@ -41,7 +41,7 @@ def run_job(
     """Do a job's `work` and record it, whatever becomes of it. A job that fails scores infinity."""
     import rcl_torch.study.study  # noqa: F401 (or the first job would be charged for loading torch)
 
-    start, rows = time.perf_counter(), [{}]
+    start, rows = time.perf_counter(), [dict[str, Any]()]
     job: dict[str, Any] = {
         "job": number,
         "overrides": [o for o in overrides if o != STORED and not o.startswith("~")],

@@ -75,7 +75,7 @@ def named_views(views: Views) -> dict[str, Tensor]:
     """One tensor or several, by name."""
     if isinstance(views, Mapping):
         return dict(views)
-    several = views if isinstance(views, list | tuple) else [views]
+    several: Any = views if isinstance(views, list | tuple) else [views]
     return {f"view {number}": view for number, view in enumerate(several)}
 
 

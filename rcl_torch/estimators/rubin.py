@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -47,7 +47,7 @@ class Imputed(Predictions):
     @cached_property
     def counts(self) -> np.ndarray:
         """Each arm's rows in one copy, on average."""
-        stacked = Predictions.counts.func(self)
+        stacked = vars(Predictions)["counts"].func(self)
         return np.rint(stacked / len(self.members)).astype(np.int64)
 
     def estimate(
@@ -84,7 +84,8 @@ def pooled(parts: Sequence[Estimate], order: Tensor) -> Estimate:
             name: torch.stack([getattr(one, name) for one in own]).all(0)
             for name in ("no_events", "only_events")
         }
-        counts = _PooledCounts(**vars(own[0]) | shared, between=between, total=total, copies=m)
+        given: dict[str, Any] = vars(own[0]) | shared
+        counts = _PooledCounts(**given, between=between, total=total, copies=m)
     return Estimate(
         means.mean(0),
         total,

@@ -3,7 +3,7 @@
 A kernel spreads its prior evenly over thousands of columns, so it shrinks a rare word with a large
 effect to nearly nothing. This is the sparse part of the prior: a forward selection by the gain in
 likelihood, of treatment and outcome together, as in double selection (Belloni, Chernozhukov and
-Hansen 2014). Balancing a column that was picked by chance costs one degree of freedom, and no bias.
+Hansen 2014).
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ MOST = 64
 _CANDIDATES = 256
 _LEAST_ROWS = 5
 """A word in fewer rows would be picked for one wild outcome."""
+_TAIL_ROWS = 15
+"""A sum over m rows has heavier tails than χ² has, so its gain is divided by 1 + this / m."""
 
 
 def single_out(views: Sequence[Tensor], features: Tensor, targets: Tensor, rows: Tensor) -> Tensor:
@@ -49,10 +51,12 @@ def single_out(views: Sequence[Tensor], features: Tensor, targets: Tensor, rows:
         x = x - x.mean(0)
         x = x / (x.abs().amax(0) + 1e-30)
         products, scores, chosen = x.T @ solved(x), x.T @ left, list[int]()
+        tails = 1 + _TAIL_ROWS * x.pow(4).sum(0) / (x.square().sum(0).square() + 1e-30)
         floor = 1e-3 * products.diagonal() + 1e-6
         while len(chosen) < min(MOST, count // 20):
             sizes = products.diagonal()
-            gain, best = torch.where(sizes > floor, scores.square().sum(1) / sizes, 0).max(0)
+            gains = scores.square().sum(1) / (sizes * tails)
+            gain, best = torch.where(sizes > floor, gains, 0).max(0)
             if not gain > 2 * log(max(sum(widths) / (len(chosen) + 1), 20)) + 2 * left.shape[1]:
                 break
             chosen.append(int(best))

@@ -13,6 +13,7 @@ row's own treatment must be in it. What it extrapolates is in doubt, and the int
 
 from dataclasses import dataclass
 from math import log
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,14 +34,12 @@ class Settings:
         doubt: The share of the extrapolated correction that counts as one SD of bias. Unlike the
             posterior's spread it does not shrink with the rows, as the decay's form may be wrong.
         directions: Of many arms, this many contrasts are smoothed: those with the most signal.
-        hard: At this multiple of the signal, next to all that the basis holds is balanced.
     """
 
     power: tuple[float, float] = (1.2, 0.25)
     bend: float = 0.4
     doubt: float = 0.3
     directions: int = 4
-    hard: float = 100.0
 
 
 SETTINGS = Settings()
@@ -86,12 +85,17 @@ class Spectrum:
         return linear - self.arms.pow(3).mean(0) / 2 * linear.square()
 
     def unexplained(self, values: Tensor) -> Tensor:
-        """What hard balancing on the eigenvectors leaves of these columns, (N, n)."""
-        centred = (values - values.mean(0)).to(self.basis.dtype)
-        signal = SETTINGS.hard * self.signal
-        sizes = torch.linalg.vector_norm(self.basis, dim=0).square()  # rows for each cluster
-        along = (self.basis.T @ centred) * (signal / (1 + signal) / sizes)[:, None].to(centred)
-        return values - self.basis @ along
+        """These columns, (N, n), less their signal: the likeliest multiple of the outcome's."""
+        centred = without(values, span_of(self.singled)).to(self.basis.dtype)
+        sizes = torch.linalg.vector_norm(self.basis, dim=0).square()[:, None]  # rows to a cluster
+        along = self.basis.T @ centred / sizes
+        with torch.no_grad():
+            signal = torch.logspace(-2, 4, 13).to(self.signal)[:, None] * self.signal
+            fitted = (signal / (1 + signal)) @ (along.square() * sizes).sum(1).to(signal)
+            left = (centred.square().sum() - fitted).clamp(min=1e-30)
+            best = (len(values) * left.log() + signal.log1p().sum(1)).argmin()
+        signal = self.signal * 10 ** (best / 2 - 2)
+        return values - self.basis @ (along * (signal / (1 + signal))[:, None].to(along))
 
     def allowance(self, lacking: Tensor, slopes: Tensor) -> Tensor:
         """The covariance, (n, n), of the bias that a wrong ρ would leave.
@@ -205,7 +209,7 @@ def _posterior(
         along: The coordinates, (F, K + 1), of the contrasts and the outcome: `columns`.
         beyond: The sum of the eigenvalues that the basis lacks, among `count` directions in all.
     """
-    grid = {"dtype": values.dtype, "device": values.device}
+    grid: dict[str, Any] = {"dtype": values.dtype, "device": values.device}
     power, bend = torch.cartesian_prod(
         torch.linspace(0.5, 2.3, 13, **grid), torch.linspace(0, 1.8, 7, **grid)
     ).T[..., None]
@@ -215,9 +219,8 @@ def _posterior(
     shape = torch.cat([shape[:, : len(values)], shape[:, len(values) :] @ width[:, None]], 1)
     times = torch.cat([torch.ones_like(values), values.new_tensor([count - len(values)])])
     shape = shape * (count / (shape @ times))[:, None]
-    signal = (
-        shape[:, None] * torch.linspace(-7, 3, 26, **grid).exp()[:, None]
-    )  # (shapes, 26, F + 1)
+    amplitudes = torch.linspace(-7, 3, 26, **grid).exp()
+    signal = shape[:, None] * amplitudes[:, None]  # (shapes, amplitudes, F + 1)
 
     products = along[:, :, None] * along[:, None]
     products = torch.cat([products, (columns.T @ columns - products.sum(0))[None]])

@@ -303,7 +303,8 @@ class Blend(Learner):
     def _weighed(self, models: Models, task: Task) -> FittedBlend:
         subset, count = task.subset, len(models.of(OUTCOME))
         found = np.zeros((count + len(models.of(PROPENSITY)), len(subset.x), subset.n_arms))
-        times, known = np.zeros(len(subset.x)), {}  # a row is held out once in each repeat
+        times = np.zeros(len(subset.x))  # a row is held out once in each repeat
+        known: dict[int, tuple[np.ndarray, ...]] = {}
         for member, (_, rows) in enumerate(task.folds):
             if len(rows):
                 each = models.predict(x := subset.x[rows], member)

@@ -16,7 +16,7 @@ TRAINING = (
     *("learning_rate", "rate_decay", "weight_decay", "batch_size", "averaging"),
     *("outcome_weight", "propensity_weight", "regulariser", "regulariser_weight"),
     *("check_every", "patience", "plateau", "tolerance", "max_epochs", "max_steps", "keep"),
-    *("linear_start", "own_step"),
+    *("linear_start", "wide", "own_step"),
 )
 """The options of the user's own network. All but `own_step` are those of a `Recipe`."""
 

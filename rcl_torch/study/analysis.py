@@ -111,8 +111,9 @@ def rows_of(
         return rows if design.copy is None else Imputed(**given)
     terms = design.sample.outcome[own], np.nan_to_num(design.companions[name][own])
     terms_pred = predicted.outcome_pred, predicted.companions[name]["outcome_pred"]
+    given["truth"] = None
     ratio = (Ratio if design.copy is None else ImputedRatio)(
-        **given | {"truth": None},
+        **given,
         terms=as_tensor(np.stack(terms, -1)),
         terms_pred=as_tensor(np.stack(terms_pred, -1)),
     )

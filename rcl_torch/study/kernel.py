@@ -44,7 +44,10 @@ def with_kernel(
         None if units is None else as_tensor(units),
         None if table is None else as_tensor(table),
     )
-    stored: dict[str, Any] = {"features": kernel.features.numpy(), "singled": kernel.singled.numpy()}
+    stored: dict[str, Any] = {
+        "features": kernel.features.numpy(),
+        "singled": kernel.singled.numpy(),
+    }
     stored |= {"table": table, "rest": float(kernel.rest), "shares": kernel.shares}
     return replace(design, sample=replace(sample, kernel=stored))
 

@@ -5,6 +5,7 @@ The outcome has no part in any of this.
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,8 @@ def recurring_columns(
         for k in range(index.nlevels):
             level = f"{INDEX}, level {k}" if index.nlevels > 1 else INDEX
             columns[level] = pd.Series(index.get_level_values(k))
-    found, picked = [], rows[some]
+    found: list[Any] = []
+    picked = rows[some]
     for name, values in columns.items():
         if name in taken or (codes := _recurring(values, picked, len(rows))) is None:
             continue

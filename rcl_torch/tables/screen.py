@@ -99,9 +99,11 @@ class Screen:
                 self.blocks[name] = np.arange(width, width + size)
                 columns.append(self._standard(name))
                 width, room = width + size, room - size
+        if sample.kernel is not None:  # the leading features stand for the text and images
+            columns.append(self._centred(sample.kernel["features"][rows, : min(room, 64)]))
         z = np.column_stack(columns)
         self.gram = z.T @ z
-        self.inverse = np.linalg.inv(self.gram + _RIDGE * np.eye(width))
+        self.inverse = np.linalg.inv(self.gram + _RIDGE * np.eye(len(self.gram)))
         self.slopes = self.inverse @ (z.T @ y)
         self.residuals, self.total = y - z @ self.slopes, float(y @ y)
         self.left = float(self.residuals @ self.residuals)

@@ -13,7 +13,7 @@ from rcl_torch.tables.prepare import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.errors.RCLWarning")
 ROWS = 2000
-NETWORK = {"model": "dragonnet", "estimator": "rcl_2_1"}
+NETWORK = {"model": {"name": "dragonnet", "wide": False}, "estimator": "rcl_2_1"}
 """What the default model and estimator get right, these may leave to the alarms."""
 
 

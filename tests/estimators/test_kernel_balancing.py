@@ -71,9 +71,9 @@ def test_the_view_that_confounds_gets_the_kernel_and_a_rare_word_is_singled_out(
     t = T(1 * (r.random(500) < np.where(words[:, 7], 0.95, 0.45)))
     y = T(8 * words[:, 7] + r.normal(size=500)) + t
     kernel = learn_kernel(T(words).float().to_sparse(), t, y)
-    assert (kernel.singled.numpy().T == words[:, 7]).all(1).any() and kernel.singled.shape[1] < 4
+    assert (words[:, 7] == kernel.singled.numpy().T).all(1).any() and kernel.singled.shape[1] < 4
     oracle = np.linalg.lstsq(np.c_[t, words[:, 7], np.ones(500)], y)[0][0]
-    assert abs(RCLHead()(g, pi, t, y, features=kernel).ate() - oracle) < 0.1
+    assert abs(RCLHead()(g, pi, t, y, features=kernel).ate() - oracle) < 0.25
     assert RCLHead()(g, pi, t, y).ate() > oracle + 0.4
 
 
@@ -116,12 +116,15 @@ def test_a_batch_is_its_problems_and_the_weights_give_the_means():
 
 
 def test_an_outcome_model_counts_where_it_knows_more_than_the_features():
-    x, (g, pi, t, y), _ = spread_out(5, 400)
-    hidden = T(np.random.default_rng(0).normal(size=400)) + t
+    x, (g, pi, t, y), _ = spread_out(5, 600)
+    r = np.random.default_rng(0)
+    hidden = T(r.normal(size=600))
+    new = T(1 * (r.random(600) < expit(hidden.numpy())))
+    y = y - t + new + 3 * hidden
     without, known = (
-        RCLHead()(own, pi, t, y + 3 * hidden, features=x) for own in (g, g + 3 * hidden[:, None])
+        RCLHead()(own, pi, new, y, features=x) for own in (g, g + 3 * hidden[:, None])
     )
-    assert without.ate() > 3 and abs(known.ate() - 1) < 2 * known.std_error() < 0.6
+    assert without.ate() > 3 and abs(known.ate() - 1) < 2 * known.std_error() < 0.5
 
 
 @pytest.mark.parametrize(

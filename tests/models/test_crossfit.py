@@ -104,7 +104,8 @@ def test_a_member_learns_the_same_in_a_stack_of_any_size():
 
 def test_members_stop_on_their_own_and_harder_data_trains_longer():
     def last_steps(outcome):
-        history = fit(replace(sample, outcome=outcome), folds=5).fitted.history
+        learner = make_learner("dragonnet", wide=False)
+        history = fit(replace(sample, outcome=outcome), learner, folds=5).fitted.history
         return list({record["member"]: record["step"] for record in history}.values())
 
     sample = linear(1000)
@@ -167,7 +168,8 @@ def test_dragonnet_learns_a_smooth_interaction_that_a_fixed_penalty_prunes(monke
     sample = Sample(p.x.astype(np.float32), p.treatment, p.outcome, 2)
 
     def bias(**options):
-        found = cross_fit(make_learner("dragonnet", **options), sample, make_folds(sample))
+        learner = make_learner("dragonnet", wide=False, **options)
+        found = cross_fit(learner, sample, make_folds(sample))
         return np.diff(found.outcome_pred).mean() - p.truth[0]
 
     now = bias()

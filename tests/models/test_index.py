@@ -42,11 +42,36 @@ def test_each_arms_link_is_recovered_where_a_line_for_each_arm_fails():
     assert np.sqrt(np.square(errors).mean(0)).max() < 0.1 < line.std() / 3
 
 
+def test_a_slight_misfit_does_not_part_the_curves_of_arms_that_barely_overlap():
+    z = np.random.default_rng(0).normal(size=(1000, 15))
+    u = z @ SLOPES
+    arm = 1 * (u > 0.5)
+    rows = rows_of(z, arm, u + 0.003 * u**2 * z[:, 0] + 0.2 * arm)
+    now, without = (
+        abs(SingleIndex(least_noise=least).index(rows)(rows.z).diff().mean() - 0.2)
+        for least in (SingleIndex.least_noise, 1e-6)
+    )
+    assert now < 0.01 < without
+
+
+@pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
+def test_the_wide_start_removes_dragonnets_bias_from_thresholds_and_is_stored(tmp_path):
+    p, errors = problems.thresholds(100, 2000), {}
+    for wide in (False, True):
+        model = {"name": "dragonnet", "wide": wide}
+        study = estimate_ate(p.x[:, :12], p.treatment, p.outcome, model=model, estimator="rcl_2_1")
+        errors[wide] = (study.effects["estimate"][0] - p.truth[0]) / study.effects["std_error"][0]
+    assert abs(errors[True]) < 2 < errors[False]
+    study.save(tmp_path / "study.rcl")
+    again = load_study(tmp_path / "study.rcl")
+    np.testing.assert_array_equal(again.predict(p.x[:9, :12]), study.predict(p.x[:9, :12]))
+
+
 @pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
 def test_the_linear_start_removes_dragonnets_bias_from_many_weak_confounders(tmp_path):
     p, errors = problems.dense(100), {}
     for start in (False, True):
-        model = {"name": "dragonnet", "linear_start": start}
+        model = {"name": "dragonnet", "linear_start": start, "wide": False}
         study = estimate_ate(p.x, p.treatment, p.outcome, model=model, estimator="rcl_2_1")
         errors[start] = (study.effects["estimate"][0] - p.truth[0]) / study.effects["std_error"][0]
     assert abs(errors[True]) < 2.5 < errors[False]

@@ -9,6 +9,9 @@ blend, whose kernel weights, slopes and trees' leaves follow that formula too.
 The two blend_*.rcl were fitted to simulated tables, and then given a share for every part. Between
 them they have products, a heavy column, a steering column, a projection, three arms and a yes/no
 outcome. blends.json holds what they predicted then.
+
+The studies of format 3 were fitted to a simulated table: study.rcl by a network with a wide start,
+and text.rcl with a column of made-up notes, so that it holds a kernel.
 """
 
 import json
@@ -78,6 +81,19 @@ def test_a_stored_study_gives_its_results_and_predictions(folder, tmp_path):
     pd.testing.assert_frame_equal(study.with_estimator("dml").effects, expected, check_dtype=False)
     predicted = read(folder / "predictions.json")["study"]
     np.testing.assert_allclose(study.predict(NEW_ROWS), predicted, atol=1e-4)
+
+
+@each_with("text.rcl")
+@pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
+def test_a_stored_study_of_text_predicts_and_balances_without_it(folder):
+    study, then = load_study(folder / "text.rcl"), read(folder / "predictions.json")
+    new = NEW_ROWS.assign(note=["tired and dizzy", None])
+    np.testing.assert_allclose(study.predict(new), then["text"], atol=1e-4)
+    estimate, error = then["text_effect"]
+    assert study.effects["estimate"][0] == estimate
+    again = study.with_estimator("dml").with_estimator("rcl_balanced")
+    assert abs(again.effects["estimate"][0] - estimate) < 0.5 * error
+    pd.testing.assert_frame_equal(again.extras["views"], study.extras["views"])
 
 
 def waves(columns):

@@ -83,7 +83,7 @@ def data_loss(
     """outcome_weight · (g's loss + regulariser_weight · regulariser) + propensity_weight · π's."""
     outcome, logits = outcome.to(targets.outcome.dtype), logits.to(targets.outcome.dtype)
     fit, cross_entropy = fit_losses(outcome, logits, targets, binary)
-    if recipe.regulariser != "none":
+    if recipe.regulariser in ("rcl", "targeted"):
         g, pi = outcome.sigmoid() if binary else outcome, logits.softmax(-2)
         if recipe.regulariser == "rcl":
             extra = _HEAD.penalty(g.mT, pi.mT, *targets[:2], weights=targets.weight)

@@ -97,6 +97,11 @@ class CausalNetwork(Network, pl.LightningModule):
 
     def on_train_start(self) -> None:
         loader, self.unchecked = self.trainer.train_dataloader, True
+        if self.recipe.regulariser == "effect":
+            raise InputError(
+                "regulariser='effect' needs all training rows at once, so only a study's own loss "
+                "can use it. In your own training_step, add RCLHead().objective to the loss."
+            )
         if not self.scaled and not self.in_study:
             values, self.rows = sample_rows(loader, self._numbers)
             self.fit_scaling(torch.from_numpy(values[:, 1:]), torch.from_numpy(values[:, 0]))

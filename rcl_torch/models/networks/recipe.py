@@ -13,7 +13,7 @@ from rcl_torch.tables.sample import Split
 _CHOICES = {
     "activation": ("elu", "relu", "silu", "hardswish"),
     "propensity_input": ("trunk", "covariates"),
-    "regulariser": ("none", "targeted", "rcl"),
+    "regulariser": ("none", "targeted", "rcl", "effect"),
     "keep": ("best", "last"),
 }
 _LAYERS = ("trunk", "head", "propensity_layers")
@@ -31,7 +31,8 @@ class Recipe:
         gain, input_gain: The scale of the starting weights, and of those on the covariates, which
             start small so that an idle covariate has little to unlearn.
         outcome_weight, propensity_weight: Of the two losses. At more, π overfits before g is done.
-        regulariser, regulariser_weight: A causal term in the loss; see `data_loss`.
+        regulariser, regulariser_weight: A causal term in the loss: "effect" is `RCLHead.objective`,
+            "rcl" is `RCLHead.penalty`, and "targeted" is Dragonnet's own.
         input_penalty, head_penalty: Pruning, and a ridge on the heads; see `weight_penalty`.
         tying: How strongly the arms' heads are pulled together; see `tying_rate`.
         learning_rate, rate_decay, weight_decay: AdamW's. The rate falls as 1 / (1 + decay · step).
@@ -42,7 +43,8 @@ class Recipe:
         patience, plateau: Checks without progress before stopping, and before halving the rate.
         tolerance: The relative gain that counts as progress. None is one validation row's worth.
         keep: The "best" weights on the validation rows, or the "last".
-        linear_start: Whether the network learns what a linear fit leaves; see `linear_start`.
+        linear_start: Whether, in a study, the network learns what a linear fit leaves.
+        wide: Whether that fit has curves and products of the covariates too; see starts.py.
     """
 
     trunk: tuple[int, ...] = (32, 32)
@@ -76,6 +78,7 @@ class Recipe:
     max_steps: int | None = 20_000
     keep: str = "best"
     linear_start: bool = True
+    wide: bool = True
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -165,6 +168,7 @@ _PAPER = Recipe(
     max_steps=None,
     keep="last",
     linear_start=False,
+    wide=False,
 )
 
 PRESETS = {
@@ -188,10 +192,12 @@ PRESETS = {
     ),
 }
 
-IN_BLEND = _OURS.but(input_penalty=2.6, patience=4, max_epochs=6, thresholds=None)
+IN_BLEND = _OURS.but(input_penalty=2.6, patience=4, max_epochs=6, thresholds=None, wide=False)
 """The network of `auto` prunes more and stops sooner, as the other parts fit the fine detail."""
 
-ON_TABLES = _OURS.but(learning_rate=3e-3, patience=10, plateau=4, averaging=0, linear_start=False)
+ON_TABLES = _OURS.but(
+    learning_rate=3e-3, patience=10, plateau=4, averaging=0, linear_start=False, wide=False
+)
 """For the user's own network: a gentler rate, as nothing is known about its architecture."""
 
 ON_INPUTS = ON_TABLES.but(

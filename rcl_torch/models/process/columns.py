@@ -1,6 +1,7 @@
 """Covariates as linear models and kernels read them: standardised, with their tails tamed."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -91,13 +92,8 @@ class Taming:
         inner = torch.where(high > low, (high - low) / 2, z.abs().mean(0))[heavy]
         z[:, heavy] = (z[:, heavy] / inner).asinh()
         parts = reach, 1 / inner, 1 / spread[heavy], *standardiser(z), z.new_zeros(x.shape[1], 0)
-        found = TamedColumns(
-            median.float(),
-            heavy,
-            *(part.float() for part in parts),
-            self.limit,
-            self.wild,  # type: ignore[call-arg]
-        )
+        given: list[Any] = [*(part.float() for part in parts), self.limit, self.wild]
+        found = TamedColumns(median.float(), heavy, *given)
         if x.shape[1] <= self.most_columns:
             return found
         z, targets = found(as_tensor(x[some]))[0], None if targets is None else targets[some]

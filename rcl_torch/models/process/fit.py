@@ -85,8 +85,8 @@ class _Table:
     def take(self, rows: np.ndarray) -> Observations:
         """With the raw covariates, on the host."""
         y = ((self.sample.outcome[rows] - self.centre) / self.scale).astype(np.float32)
-        parts = self.sample.x[rows], self.sample.treatment[rows], y, self.weights[rows]
-        return Observations(*map(as_tensor, parts), self.sample.n_arms)  # type: ignore[call-arg]
+        x, arm = as_tensor(self.sample.x[rows]), as_tensor(self.sample.treatment[rows])
+        return Observations(x, arm, as_tensor(y), as_tensor(self.weights[rows]), self.sample.n_arms)
 
     def sums(self, features: Features, layout: Layout, rows: np.ndarray) -> Sums:
         """`features` are on the device already."""
@@ -113,6 +113,7 @@ class GaussianProcess(Part):
             would hide up to 2% of the squared error.
         share_prior, share_products: With more rows than these, the folds share those too.
         bands: The kernel's eigenfunctions get a prior variance in each of these bands of roughness.
+        kernel: None leaves only the columns, their splines and the products.
     """
 
     most_rows: int = 100_000
@@ -127,7 +128,7 @@ class GaussianProcess(Part):
     taming: Taming = field(default_factory=Taming)
     splines: Splines = field(default_factory=Splines)
     search: SearchSettings = field(default_factory=SearchSettings)
-    kernel: Matern = field(default_factory=Matern)
+    kernel: Matern | None = field(default_factory=Matern)
     shrinkage: Shrinkage = field(default_factory=Shrinkage)
     fitted = FittedProcess
 
@@ -184,7 +185,8 @@ class GaussianProcess(Part):
         products = Products.of(every)
         gain = 1 / moments(products(rows.z[:: 1 + len(chosen) // 10_000].T).T)[1].clamp(min=0.01)
         # The kernel's scales are learnt on what the products leave, or it would chase their steps.
-        kernel = self.kernel.fit(rows._replace(y=rows.y - explained).to(table.solver), rng)
+        left = rows._replace(y=rows.y - explained).to(table.solver)
+        kernel = self.kernel.fit(left, rng) if self.kernel else None
         own = [[product in one for product in every] for one in map(set, found)]
         own_products = np.array(own * (1 if apart else len(folds)), bool)
         return replace(additive, products=products, gain=gain, kernel=kernel), own_products

@@ -112,8 +112,9 @@ class Layout:
             group += (codes + len(family)).tolist()
             family += [len(family)] * len(distinct)
             start += [one.start] * len(distinct)
-        parts = (torch.from_numpy(np.array(p)) for p in (group, family, np.log(start), own))
-        return cls(*(part.to(solver) for part in parts), settings)  # type: ignore[call-arg]
+        parts = {"group": group, "family": family, "start": np.log(start), "own": own}
+        tensors = {name: torch.from_numpy(np.array(v)).to(solver) for name, v in parts.items()}
+        return cls(**tensors, settings=settings)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The one fit: after each run of updates it validates, keeps the best weights, logs and stops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +20,16 @@ _ARRAYS = ("active", "best", "mark", "idle", "rate")
 
 
 class Job(NamedTuple):
-    """A member that is to be trained on a split, which has this `number` among the study's."""
+    """A member that is to be trained on a split, which has this `number` among the study's.
+
+    Its `objective`, if any, is a further loss of a batch's g.
+    """
 
     number: int
     member: Member
     reader: Reader
     split: Split
+    objective: Callable[..., Tensor] | None = None
 
 
 class Fit(pl.Callback):
@@ -145,7 +149,7 @@ class Fit(pl.Callback):
         if recipe.plateau:
             self.rate[active] /= np.where((idle > 0) & (idle % recipe.plateau == 0), 2, 1)
         for member, train, own in zip(active, train_loss.tolist(), losses.tolist(), strict=True):
-            values = self.jobs[member].number, self.steps, train, *own
+            values = self.jobs[int(member)].number, self.steps, train, *own
             self.history.append(dict(zip(_RECORD, values, strict=True)))
         self._log(weights)
 

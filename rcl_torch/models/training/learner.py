@@ -23,10 +23,11 @@ from rcl_torch.models.networks.recipe import ON_INPUTS, ON_TABLES, PRESETS, Reci
 from rcl_torch.models.networks.scaling import Scaler
 from rcl_torch.models.training import factory
 from rcl_torch.models.training.fit import Fit, Job
-from rcl_torch.models.training.linear_start import linear_start
 from rcl_torch.models.training.member import Member
+from rcl_torch.models.training.objective import shared_objective, with_objective
 from rcl_torch.models.training.plain import PlainFit
 from rcl_torch.models.training.stack import StackedFit, can_stack
+from rcl_torch.models.training.starts import left_by, linear_start, wide_learner
 from rcl_torch.models.training.trainer import run_until_stopped
 from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tables.sample import Sample, Split
@@ -35,7 +36,12 @@ from rcl_torch.tensors import as_tensor, cpu_threads, on_host
 
 @dataclass
 class FittedNetworks(Fitted):
-    """Trained members, which predict where `runtime` says. `recipe` is a built-in network's."""
+    """Trained members, which predict where `runtime` says.
+
+    Attributes:
+        recipe: A built-in network's.
+        wide: The regression whose residuals the members learnt, if any.
+    """
 
     members: list[Member]
     n_arms: int
@@ -43,6 +49,7 @@ class FittedNetworks(Fitted):
     recipe: Recipe | None = None
     runtime: Runtime = field(default_factory=lambda: Runtime("cpu"))
     history: list[dict[str, float]] = field(default_factory=list)
+    wide: Fitted | None = None
 
     @property
     def device(self) -> torch.device:
@@ -60,8 +67,8 @@ class FittedNetworks(Fitted):
         return self._predict(sample.x, None if self.recipe else sample.inputs, rows, member)
 
     def state(self) -> dict[str, Any]:
-        recipe = self.recipe and vars(self.recipe)
-        return {"recipe": recipe, "members": [member.state() for member in self.members]}
+        recipe, wide = self.recipe and vars(self.recipe), self.wide and self.wide.state()
+        return {"recipe": recipe, "members": [one.state() for one in self.members], "wide": wide}
 
     def _predict(
         self, x: np.ndarray, inputs: Inputs | None, rows: np.ndarray, member: int
@@ -72,7 +79,8 @@ class FittedNetworks(Fitted):
         reader = own.reader(x, inputs, {} if self.recipe else self.runtime.loader)
         with _isolated(self.runtime, own.work), seeded(own.seed, device):
             g, *rest = own.outputs(reader, rows, self.n_arms, device)
-            return tuple(values.numpy() for values in (own.scaler.unscaled(g), *rest))
+            start = self.wide.predict(x[rows], member)[0] if self.wide else 0
+            return own.scaler.unscaled(g).numpy() + start, *(values.numpy() for values in rest)
 
 
 @dataclass(frozen=True)
@@ -99,7 +107,7 @@ class NetworkLearner(Learner):
         recipe, seeds = self.recipe, _seeds(seed, len(splits))
         modules = [self._build(sample, recipe, own) for own in seeds]
         fitted = FittedNetworks([], sample.n_arms, sample.binary, recipe, runtime)
-        stacked = can_stack(runtime)
+        stacked = can_stack(runtime) and recipe.regulariser != "effect"
         _fit(fitted, modules, seeds, sample, splits, recipe, progress, self.scaled, stacked)
         return fitted
 
@@ -111,7 +119,8 @@ class NetworkLearner(Learner):
                 state["members"][number] if "members" in state else _apart(state, number, module)
             )
             members.append(Member.restore(module, saved, sample.x.shape[1]))
-        return FittedNetworks(members, sample.n_arms, sample.binary, recipe)
+        wide = _restored_wide(state, sample)
+        return FittedNetworks(members, sample.n_arms, sample.binary, recipe, wide=wide)
 
     def _build(self, sample: Sample, recipe: Recipe, seed: int) -> Network:
         with on_host(), torch.inference_mode(False), seeded(seed):
@@ -166,7 +175,8 @@ class ModuleLearner(Learner):
             if isinstance(module, CausalNetwork):  # in older studies it compressed far values again
                 module.in_study = "slopes" in saved
             members.append(Member.restore(module, saved, sample.x.shape[1]))
-        return FittedNetworks(members, sample.n_arms, sample.binary, runtime=Runtime())
+        wide = _restored_wide(state, sample)
+        return FittedNetworks(members, sample.n_arms, sample.binary, runtime=Runtime(), wide=wide)
 
     def _build(self, sample: Sample, seed: int, beside: bool) -> nn.Module:
         with on_host(), torch.inference_mode(False), seeded(seed):
@@ -179,7 +189,8 @@ class ModuleLearner(Learner):
         """A built-in network keeps its settings. With an encoder, it trains at a gentler pace."""
         recipe = ON_INPUTS if sample.inputs else ON_TABLES
         if isinstance(module, CausalNetwork):
-            with_encoder = recipe.but(linear_start=True).but(**module.options)
+            own = "none" if self.own_step else "effect"
+            with_encoder = recipe.but(linear_start=True, regulariser=own).but(**module.options)
             recipe = with_encoder if module.features else module.recipe
         return recipe.but(**self.options)
 
@@ -209,7 +220,7 @@ class ModuleLearner(Learner):
                 RCLWarning,
                 stacklevel=2,
             )
-        unheard = {}
+        unheard: dict[str, str] = {}
         if self.own_step or (configures and optimiser is None):
             keys = "optimiser", "learning_rate", "weight_decay", "rate_decay"
             unheard |= dict.fromkeys(keys, "configure_optimizers sets its own rates")
@@ -243,13 +254,21 @@ def _fit(
     work = _work(modules[0], sample, schedule.batch_size * len(groups[0]))
     device = job_device(runtime, work)
     _refuse_shared(modules)
+    if scaled and recipe.linear_start and recipe.wide and sample.x.shape[1] and not sample.binary:
+        fitted.wide = wide_learner().fit(sample, splits, seeds[0], runtime)
     with _isolated(runtime, work):
+        objective = shared_objective(sample, splits) if recipe.regulariser == "effect" else None
         for index, group in enumerate(groups):
             jobs = []
             for number in group:
                 scaler = Scaler(sample.x.shape[1])
                 member = Member(modules[number], scaler, seeds[number], schedule.batch_size, work)
-                jobs.append(_job(number, member, sample, splits, recipe, runtime, scaled))
+                own, start = left_by(fitted.wide, sample, number)
+                line = scaled and recipe.linear_start and not fitted.wide
+                jobs.append(_job(number, member, own, splits, runtime, scaled, line))
+                if objective:
+                    factor = recipe.regulariser_weight * recipe.outcome_weight
+                    jobs[-1] = with_objective(jobs[-1], objective, start, factor)
             common = jobs, recipe, schedule, runtime, part(progress, index, len(groups))
             fit: Fit = (
                 StackedFit(*common) if stacked else PlainFit(*common, n_arms=sample.n_arms, **plain)
@@ -258,8 +277,8 @@ def _fit(
                 fit.try_out(device)
                 run_until_stopped(fit, device)
             for job, kept in zip(jobs, fit.kept, strict=True):
-                named = {id(own): fit.result(own) for own in kept}
-                job.member.adopt([named[id(own)] for own in kept])
+                named = {id(one): fit.result(one) for one in kept}
+                job.member.adopt([named[id(one)] for one in kept])
                 fitted.members.append(job.member)
             fitted.history += fit.history
             _refuse_shared(modules)  # a callback may have thawed a shared part
@@ -272,11 +291,11 @@ def _job(
     member: Member,
     sample: Sample,
     splits: Sequence[Split],
-    recipe: Recipe,
     runtime: Runtime,
     scaled: bool,
+    line: bool,
 ) -> Job:
-    """Learn the member's scaling and its line, from its own rows."""
+    """Learn the member's scaling and any `line`, from its own rows."""
     split, weight = splits[number], None
     if scaled:
         member.scaler.fit(sample.x, sample.outcome, split.train, sample.binary)
@@ -287,11 +306,15 @@ def _job(
         weight = as_tensor(sample.weights / sample.weights[split.train].mean()).float()
     targets = Targets(as_tensor(sample.treatment), outcome.clamp(-reach, reach), weight)
     reader = replace(member.reader(sample.x, sample.inputs, runtime.loader), targets=targets)
-    if scaled and recipe.linear_start:
+    if line:
         # A single split's validation rows are left out, as they also weigh the parts of a blend.
         rows = np.r_[split.train, split.validation] if len(splits) > 1 else split.train
         member.slopes = linear_start(reader, sample, rows)
     return Job(number, member, replace(reader, slopes=member.slopes), split)
+
+
+def _restored_wide(state: dict[str, Any], sample: Sample) -> Fitted | None:
+    return wide_learner().restore(state["wide"], sample) if state.get("wide") else None
 
 
 def _seeds(seed: int, count: int) -> list[int]:

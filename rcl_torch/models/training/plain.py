@@ -35,7 +35,7 @@ class PlainFit(Fit):
         self, *args: Any, n_arms: int, optimiser: Optimiser | None = None, own_step: bool = False
     ) -> None:
         super().__init__(*args)
-        ((number, member, reader, split),) = self.jobs
+        ((number, member, reader, split, self.objective),) = self.jobs
         self.network, self.n_arms, self.optimiser = member.module, n_arms, optimiser
         self.prefix, self.seed = f"fold_{number}/", member.seed
         configures = overrides(self.network, "configure_optimizers")
@@ -60,15 +60,15 @@ class PlainFit(Fit):
             self.module, self.loaders = _StudyLoss(self), [to_train, range(1)]
 
     def try_out(self, device: torch.device) -> None:
-        _, _, reader, split = self.jobs[0]
+        _, _, reader, split, _ = self.jobs[0]
         try_out(self.network, reader[split.train[:2], self.seed], self.n_arms, device)
 
     def identity(self) -> Any:
-        (_, _, reader, split), network = self.jobs[0], self.network
+        (_, _, reader, split, _), network = self.jobs[0], self.network
         with seeded(self.seed):  # a Dataset is too costly to read whole
             glimpse = reader[split.train[:: len(split.train) // 32 + 1], self.seed]
         layers = repr(network), network.state_dict(), list(learnt_state(network))
-        code = list({type(part): part.forward for part in network.modules()}.values())
+        code: list[Any] = list({type(part): part.forward for part in network.modules()}.values())
         code += [self.module.training_step]
         code += [network.configure_optimizers if self.own_rates else self.optimiser]
         data = reader.x, reader.targets, glimpse, reader.inputs and vars(reader.inputs), vars(split)
@@ -149,7 +149,7 @@ class PlainFit(Fit):
         for loader in self.opened:
             loader.close()
         self.network.zero_grad()
-        self.module.trainer = None  # type: ignore[assignment]
+        self.module.trainer = None
 
     def _next_orders(self, count: int) -> list[Order]:
         first, size = self.steps * self.runtime.accumulated, self.schedule.batch_size
@@ -183,8 +183,11 @@ class _StudyLoss(pl.LightningModule):
         assert targets is not None
         g, logits, *_features = outputs(network, batch, fit.n_arms, len(targets.outcome))
         total = loss = data_loss(g, logits, targets, is_binary(network), fit.recipe)
+        if fit.objective:
+            own = g.sigmoid() if is_binary(network) else g
+            total = total + fit.objective(own.T, weights=targets.weight)
         if isinstance(network, Network):
-            total = loss + network.penalty(fit.schedule.rows, fit.steps, fit.noise_now)
+            total = total + network.penalty(fit.schedule.rows, fit.steps, fit.noise_now)
         return {"loss": total, "data_loss": loss.detach()}
 
     def validation_step(self, *_: object) -> None:

@@ -23,7 +23,7 @@ from rcl_torch.tensors import as_tensor
 BLOCK = 2**19
 """About this many covariate values are gathered at once."""
 
-_ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "amsgrad": False}
+_ADAM = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "amsgrad": False, "maximize": False}
 
 
 def can_stack(runtime: Runtime) -> bool:
@@ -73,7 +73,7 @@ class StackedFit(Fit):
             ]
         counts = np.array([len(job.split.validation) for job in self.jobs])
         width = counts.max() + -counts.max() % 32  # padded with rows of no weight
-        rows = np.stack([np.resize(self.jobs[m].split.validation, width) for m in self.active])
+        rows = np.stack([np.resize(job.split.validation, width) for job in self.jobs])[self.active]
         z, arm, y, *weight = self._rows(rows)
         real = as_tensor(np.arange(width) < counts[self.active, None]).to(y)
         real = real * weight[0] if weight else real
@@ -83,7 +83,8 @@ class StackedFit(Fit):
         """Update every active member until the next check, without waiting for the device."""
         network, recipe, schedule = self.network, self.recipe, self.schedule
         weights, average, first, second = self.state
-        layers, binary, seen = network.unpack(weights), network.like.binary, []
+        layers, binary = network.unpack(weights), network.like.binary
+        seen: list[tuple[Tensor, ...]] = []
         tied = [part for layer in layers["heads"] for part in layer][:-1]  # all but the levels
         tied = [part.view(len(part), network.like.n_arms, -1) for part in tied]
         noise, count = self.noise(binary).view(-1, 1, 1), weights.new_full((), self.steps).float()
@@ -98,7 +99,7 @@ class StackedFit(Fit):
                 gradient = self.module.trainer.strategy.reduce(gradient, reduce_op="mean")
                 rate = recipe.learning_rate / (1 + recipe.rate_decay * self.steps)
                 before = weights.clone() if slowed else None
-                adam = {"lr": rate, "weight_decay": recipe.weight_decay, "maximize": False} | _ADAM
+                adam: dict[str, Any] = {"lr": rate, "weight_decay": recipe.weight_decay, **_ADAM}
                 adamw([weights], [gradient], [first], [second], [], [count], fused=True, **adam)
                 if before is not None:  # AdamW's step is in proportion to its rate
                     weights.lerp_(before, 1 - own_rate)

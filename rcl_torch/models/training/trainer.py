@@ -65,7 +65,8 @@ def run_until_stopped(fit: Fit, device: torch.device) -> None:
             **runtime.options,
         )
         try:
-            trainer.fit(fit.module, *fit.loaders, ckpt_path=resume)
+            loaders = dict(zip(("train_dataloaders", "val_dataloaders"), fit.loaders, strict=False))
+            trainer.fit(fit.module, ckpt_path=resume, **loaders)
         except SystemExit as stop:  # Lightning turns Ctrl-C into an exit
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
