@@ -7,14 +7,21 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import designs
+from benchmarks.problems import Problem
 from benchmarks.records import Records
 from rcl_torch.models.catalog import make_learner
 from rcl_torch.models.crossfit import cross_fit
 from rcl_torch.models.folds import make_folds
 from rcl_torch.tables.sample import Sample
 
-TABLES = ("small", "belloni", "interaction")
-WITH_PRODUCTS = ("interaction", "kang_schafer", "rules")
+TABLES = {"small": 60, "belloni": 60, "interaction": 60, "interaction:12000": 10}
+WITH_PRODUCTS = {"interaction": 12, "rules": 12, "interaction:12000": 4, "interaction:60000": 2}
+"""Each design, with its rows if they are not its own, and the draws to take of it."""
+
+
+def _drawn(name: str, draw: int) -> Problem:
+    design, _, rows = name.partition(":")
+    return designs.draw(design, draw, int(rows) if rows else None)
 
 
 def likeness(name: str, draw: int, in_sample: bool) -> dict[str, float]:
@@ -23,7 +30,7 @@ def likeness(name: str, draw: int, in_sample: bool) -> dict[str, float]:
     `hidden` is twice their covariance over the outcome's variance: the share by which the squared
     error looks too small. Each fold is centred, as the other folds' mean moves against its own.
     """
-    p, rng = designs.draw(name, draw), np.random.default_rng(draw)
+    p, rng = _drawn(name, draw), np.random.default_rng(draw)
     sample = Sample(p.x.astype(np.float32), p.treatment, rng.permutation(p.outcome), 2)
     splits = make_folds(sample, seed=draw)
     if in_sample:
@@ -38,8 +45,8 @@ def likeness(name: str, draw: int, in_sample: bool) -> dict[str, float]:
 def leakage(args: Namespace) -> pd.DataFrame:
     """The mean `likeness` and its standard error. The control trains on the rows it predicts."""
     records = Records(args.folder / "leakage.jsonl")
-    for name in TABLES:
-        for in_sample, draws in ((False, args.draws or 60), (True, 3)):
+    for name, usual in TABLES.items():
+        for in_sample, draws in ((False, args.draws or usual), (True, 2)):
             for draw in range(draws):
                 if not records.has(key := {"design": name, "control": in_sample, "draw": draw}):
                     records.add(key | likeness(name, draw, in_sample))
@@ -52,7 +59,7 @@ def error_ratio(name: str, draw: int) -> float:
 
     Permuted outcomes yield no products, so only this shows whether the search for them leaks.
     """
-    old, new = (designs.draw(name, number) for number in (draw, draw + 1000))
+    old, new = (_drawn(name, number) for number in (draw, draw + 1000))
     sample = Sample(old.x.astype(np.float32), old.treatment, old.outcome, 2)
     found, rows = cross_fit(make_learner("auto"), sample, make_folds(sample)), np.arange(len(old.x))
     fresh = found.fitted.predict(new.x.astype(np.float32), 0)[0]
@@ -65,8 +72,8 @@ def error_ratio(name: str, draw: int) -> float:
 def optimism(args: Namespace) -> pd.DataFrame:
     """The geometric mean of `error_ratio`, and its relative standard error."""
     records = Records(args.folder / "optimism.jsonl")
-    for name in WITH_PRODUCTS:
-        for draw in range(args.draws or 12):
+    for name, usual in WITH_PRODUCTS.items():
+        for draw in range(args.draws or usual):
             if not records.has(key := {"design": name, "draw": draw}):
                 records.add(key | {"logarithm": np.log(error_ratio(name, draw))})
     logarithms = records.table().groupby("design")["logarithm"]

@@ -18,7 +18,14 @@ from rcl_torch import estimate_ate
 
 LIGHTGBM = {"n_estimators": 100, "learning_rate": 0.1, "num_leaves": 7, "min_child_samples": 10}
 LARGER = {"n_estimators": 400, "learning_rate": 0.05, "num_leaves": 15}
-TRICKS = {"linear_start": False, "thresholds": None, "input_penalty": 0, "tying": 0, "averaging": 0}
+TRICKS = {
+    "wide": False,
+    "linear_start": False,
+    "thresholds": None,
+    "input_penalty": 0,
+    "tying": 0,
+    "averaging": 0,
+}
 """What each part of the networks' training is when it is switched off."""
 FOREST = {"n_estimators": 100, "min_samples_leaf": 3}
 
@@ -66,6 +73,21 @@ def from_parts(
     fit = partial(_study, problem, setup)
     found = parts.stored(problem, setup.seed, setup.folder / "predictions", fit)
     return ours(problem, setup, **parts.blended(found, problem, outcome, propensity), **options)
+
+
+def on_kernel(problem: Problem, setup: Setup) -> Answer:
+    """The default model's stored predictions, balanced on a kernel of the table, as images are."""
+    import torch
+
+    from rcl_torch import RCLHead
+    from rcl_torch.linalg.scaling import standardise
+
+    fit = partial(_study, problem, setup)
+    found = parts.stored(problem, setup.seed, setup.folder / "predictions", fit)
+    given = found["outcome_pred"], found["propensity"], problem.treatment, problem.outcome
+    x = standardise(torch.tensor(problem.x).float()).clamp(-5, 5)
+    estimate = RCLHead()(*map(torch.tensor, given), covariates=x, features=x)
+    return [float(estimate.ate())], *([float(end)] for end in estimate.interval(1, 0))
 
 
 def least_squares(problem: Problem, setup: Setup) -> Answer:
@@ -160,6 +182,7 @@ METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
     "dragonnet": partial(ours, model="dragonnet", estimator="rcl_2_1"),
     "auto": from_parts,
     **{f"auto_{name}": partial(from_parts, estimator=name) for name in ("rcl_2_1", "aipw")},
+    "auto_on_kernel": on_kernel,
     "no_network": partial(from_parts, outcome=["network"], propensity=["network"]),
     "no_kernel": partial(from_parts, outcome=["kernel", "trees"]),
     "no_residual_trees": partial(from_parts, outcome=["trees"]),
@@ -179,7 +202,7 @@ METHODS: dict[str, Callable[[Problem, Setup], Answer]] = {
         f"regulariser_{name}": partial(
             ours, model={"name": "dragonnet", "regulariser": name}, estimator="rcl_2_1"
         )
-        for name in ("none", "targeted", "rcl")
+        for name in ("none", "targeted", "rcl", "effect")
     },
     "doubleml_lightgbm": partial(double_ml, learners="lightgbm"),
     "doubleml_lightgbm_larger": partial(double_ml, learners="larger"),

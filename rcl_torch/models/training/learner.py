@@ -189,7 +189,7 @@ class ModuleLearner(Learner):
         """A built-in network keeps its settings. With an encoder, it trains at a gentler pace."""
         recipe = ON_INPUTS if sample.inputs else ON_TABLES
         if isinstance(module, CausalNetwork):
-            own = "none" if self.own_step else "effect"
+            own = "effect" if sample.views and not self.own_step else "none"
             with_encoder = recipe.but(linear_start=True, regulariser=own).but(**module.options)
             recipe = with_encoder if module.features else module.recipe
         return recipe.but(**self.options)

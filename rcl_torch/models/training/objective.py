@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from rcl_torch.errors import InputError
 from rcl_torch.estimators.head import RCLHead
 from rcl_torch.estimators.objective import EffectLoss
 from rcl_torch.linalg.scaling import standardise
@@ -20,6 +21,11 @@ from rcl_torch.tensors import as_tensor, sparse_or_dense
 
 def shared_objective(sample: Sample, splits: Sequence[Split]) -> EffectLoss:
     """From the views and the table, in the rows that some member learns from."""
+    if sample.inputs and not sample.views:
+        raise InputError(
+            "regulariser='effect' balances the inputs' views, and none can be made of these "
+            "inputs. Leave it out, or give images, strings or shorter rows of numbers."
+        )
     rows = np.unique(np.concatenate([np.r_[split.train, split.validation] for split in splits]))
     rows = rows[:: -(-len(rows) // SCALING_ROWS)]
     views = {name: sparse_or_dense(view[rows]) for name, view in sample.views.items()}
