@@ -193,6 +193,73 @@ def hedging(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
     return texts, _standard(hedges) + _standard(_holds(texts, r"\d")) + _standard(letters)
 
 
+def stacked(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """The difference of two squashed digits, one above the other."""
+    (upper, first), (lower, second) = _some_digits(rng, rows), _some_digits(rng, rows)
+    both = np.concatenate([upper, lower], 2)
+    return both.reshape(rows, 1, 28, 2, 28).mean(3), first - second
+
+
+def noisy(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """Whether a digit, under noise and in any contrast, is one of the angular 1, 4 and 7."""
+    images, labels = _some_digits(rng, rows)
+    images = images * rng.uniform(0.5, 1, (rows, 1, 1, 1)) + rng.normal(0, 0.15, images.shape)
+    return images.astype(np.float32), np.isin(labels, (1, 4, 7))
+
+
+def altitude(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """How far down its photograph a colour crop was taken, which the crop shows only in part."""
+    from sklearn.datasets import load_sample_image
+
+    whole = load_sample_image("china.jpg").transpose(2, 0, 1) / np.float32(255)
+    down, across = (rng.integers(0, most - 28, rows) for most in whole.shape[1:])
+    crops = [whole[:, a : a + 28, b : b + 28] for a, b in zip(down, across, strict=True)]
+    return np.stack(crops), down
+
+
+def adrift(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """Whether a digit of half the size, anywhere in the frame, is even: no view holds it well."""
+    images, labels = _some_digits(rng, rows)
+    frames = np.zeros_like(images)
+    frames[..., :14, :14] = images.reshape(rows, 1, 14, 2, 14, 2).mean((3, 5))
+    return np.stack([np.roll(f, rng.integers(0, 15, 2), (1, 2)) for f in frames]), labels % 2
+
+
+def subtopics(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """How much it is about any three of 20 topics, by a non-negative factorisation."""
+    return _abstracts()[0]["text"].tolist(), _topics()[:, rng.choice(20, 3, replace=False)].sum(1)
+
+
+@cache
+def _topics() -> np.ndarray:
+    from sklearn.decomposition import NMF
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    counts = TfidfVectorizer(min_df=5, stop_words="english").fit_transform(_abstracts()[0]["text"])
+    shares = NMF(20, init="nndsvd", random_state=0, max_iter=500).fit_transform(counts)
+    return np.sqrt(shares / shares.std(0))
+
+
+def empirical(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """Whether it speaks of surveys and samples, and not of simulations and algorithms."""
+    texts = _some_abstracts(rng, rows)
+    asked = _holds(texts, r"(?i)survey|interview|questionnaire|sample|empirical")
+    return texts, asked - _holds(texts, r"(?i)simulat|algorithm|numerical")
+
+
+def sentences(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """How long its sentences are, and whether it has brackets."""
+    texts = _some_abstracts(rng, rows)
+    length = np.log([len(text.split()) / (1 + text.count(". ")) for text in texts])
+    return texts, _standard(length) + _standard(_holds(texts, r"\("))
+
+
+def opening(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """Whether it opens, after its title, with "This", "In" or "We": no view knows words' places."""
+    texts = _some_abstracts(rng, rows)
+    return texts, _holds(texts, r"\n\W*(Abstract\W*)?(This|In|We)\b")
+
+
 class Drawn(NamedTuple):
     """A study, and the true effect of each arm against arm 0 among its rows."""
 
@@ -247,14 +314,6 @@ TUNING = {
     "topic_uneven": _uneven(topic),
     "rare_words": Design(rare_words),
     "turned": Design(turned),
-}
-EASY = {
-    "spots": Design(spots, selection=1.15, prognosis=-1.7, rows=1000),
-    "digits_random": Design(digits, selection=0),
-    "topic_random": Design(topic, selection=0),
-}
-"""Where a network reads the confounder well, or there is none: intervals should stay short."""
-HELD_OUT = {
     "slant": Design(slant, variation=0.3),
     "primes_uneven": _uneven(primes),
     "photos": Design(photos),
@@ -263,5 +322,21 @@ HELD_OUT = {
     "field": Design(field),
     "hedging_binary": Design(hedging, prognosis=1.5, binary=True),
     "many_words": Design(many_words),
+}
+EASY = {
+    "spots": Design(spots, selection=1.15, prognosis=-1.7, rows=1000),
+    "digits_random": Design(digits, selection=0),
+    "topic_random": Design(topic, selection=0),
+}
+"""Where a network reads the confounder well, or there is none: intervals should stay short."""
+HELD_OUT = {
+    "stacked": Design(stacked, variation=0.3),
+    "noisy_uneven": _uneven(noisy),
+    "altitude": Design(altitude),
+    "adrift": Design(adrift),
+    "subtopics": Design(subtopics, variation=0.3),
+    "empirical_binary": Design(empirical, prognosis=1.5, binary=True),
+    "sentences_three_arms": Design(sentences, selection=1.5, arms=3),
+    "opening": Design(opening),
 }
 DESIGNS = TUNING | EASY | HELD_OUT

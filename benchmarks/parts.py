@@ -64,7 +64,7 @@ def blended(
 
 
 def _without(names: Sequence[str], target: str, each: np.ndarray) -> tuple[np.ndarray, list[float]]:
-    from rcl_torch.models.blend import default_parts
+    from rcl_torch.models.auto import default_parts
 
     parts = [one for one in default_parts() if target in one.predicts]
     kept = [i for i, one in enumerate(parts) if one.name not in names]

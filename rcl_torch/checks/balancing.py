@@ -11,11 +11,11 @@ from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.spec import uses_outcome_model
 
-RIDGES = (100.0, 10.0, 1.0, 0.1, 0.01)
-"""The path, as multiples of the likeliest ridge. At the last, the kernel's features are spent."""
+RIDGES = (1e4, 100.0, 10.0, 1.0, 0.1, 0.01)
+"""The path, as multiples of the likeliest ridge: from hardly any balancing to all that can be."""
 
-EXTRAPOLATED = 3.0, 0.1
-"""An alarm needs a gap of this many standard errors, and of this many SDs of the residuals."""
+EXTRAPOLATED = 1.5, 0.2
+"""An alarm needs a gap of this many standard errors, and of this share of the whole correction."""
 
 DISAGREEMENT = 0.01, 1.0
 """An alarm needs this p-value, and a gap of this many of the reported standard errors."""
@@ -55,17 +55,13 @@ def path_table(chosen: Estimate, arms: list[object], level: float) -> pd.DataFra
 
 
 def unsettled(evidence: Evidence) -> Iterator[Finding]:
-    """The hardest balancing still stops well short of the reported estimate.
-
-    The floor in SDs keeps a long table, whose standard errors are tiny, from always alarming.
-    """
+    """The hardest balancing still stops well short of the reported estimate."""
     if (path := evidence.path) is None:
         return
-    hardest, reported = (path[path["ridge"] == r].reset_index() for r in (RIDGES[-1], 0))
-    rows = evidence.predictions
-    residuals = rows.outcome - rows.outcome_pred.gather(1, rows.treatment[:, None])[:, 0]
-    floor = EXTRAPOLATED[1] * float(residuals[rows.seen_in >= 0].std())
-    limit = np.maximum(EXTRAPOLATED[0] * hardest["std_error"], floor)
+    at = (path[path["ridge"] == ridge].reset_index() for ridge in (RIDGES[0], RIDGES[-1], 0))
+    first, hardest, reported = at
+    whole = (reported["estimate"] - first["estimate"]).abs()
+    limit = np.maximum(EXTRAPOLATED[0] * hardest["std_error"], EXTRAPOLATED[1] * whole)
     excess = ((reported["estimate"] - hardest["estimate"]).abs() / limit).fillna(0)
     if excess.max() > 1:
         plain, own = hardest.loc[excess.idxmax()], reported.loc[excess.idxmax()]

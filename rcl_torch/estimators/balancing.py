@@ -72,8 +72,7 @@ class Balance:
                 views = {k: _of_problem(v, place, like) for k, v in named_views(features).items()}
                 kernel = learn_kernel(views, treatment, outcome, own)
             with full_precision():
-                parts = kernel.features, kernel.singled, kernel.rest
-                spectra[place] = learn_spectrum(*parts, treatment, outcome, own)
+                spectra[place] = learn_spectrum(kernel, treatment, outcome, own)
         return cls(trends, covariates, groups, spectra)
 
     def applied(
@@ -327,13 +326,11 @@ class _Problem:
             Equations.for_weights(part, self.own, factor if part is columns else 1.0)
             for part in self.terms
         ]
-        change = solve(
-            ridges,
-            [
-                t.totals(share * h).sum(1, keepdim=True) - t.totals(share * self.weight)
-                for t in self.terms
-            ],
-        )
+        imbalances = [
+            t.totals(share * h).sum(1, keepdim=True) - t.totals(share * self.weight)
+            for t in self.terms
+        ]
+        change = solve(ridges, imbalances)
         weight = self.weight + self.free * fitted(ridges, change)
         final = torch.zeros_like(g).scatter(1, columns.arm[:, None], weight[:, None])
         means = (share * h) @ g + (share * self.residual) @ final
@@ -347,6 +344,6 @@ class _Problem:
         if ridge is None:
             covariance = covariance + _allowance(ridges, change, self.fit.slopes, self.fit.variance)
         if ridge is None and columns.kernel is not None:
-            lacking = share[:, None] * (h[:, None] - final)
-            covariance = covariance + columns.kernel.allowance(lacking, self.fit.slopes[0][0])
+            lacking, slopes = share[:, None] * (h[:, None] - final), self.fit.slopes[0][0]
+            covariance = covariance + columns.kernel.allowance(lacking, imbalances[0][0], slopes)
         return Estimate(means, covariance, final, influence)

@@ -16,11 +16,10 @@ from torch.nn.functional import embedding_bag
 
 from rcl_torch.errors import InputError
 from rcl_torch.estimators.singling import single_out
-from rcl_torch.estimators.spectrum import assigned_units, span_of, whitened_arms, without
 from rcl_torch.linalg.eigen import leading
 from rcl_torch.linalg.precision import full_precision
 from rcl_torch.linalg.scaling import standardise
-from rcl_torch.linalg.solve import cholesky
+from rcl_torch.linalg.solve import cholesky, span_of, without
 
 Views = Tensor | Sequence[Tensor] | Mapping[str, Tensor]
 
@@ -60,12 +59,14 @@ class Kernel:
             (N, C). They are balanced one by one.
         rest: The part of the diagonal that the features leave out, ().
         shares: Each view's share of the kernel.
+        known: So many of the singled columns, at their end, do not come from the views.
     """
 
     features: Tensor
     singled: Tensor
     rest: Tensor
     shares: dict[str, float] = field(default_factory=dict)
+    known: int = 0
 
     def __getitem__(self, rows: Any) -> "Kernel":
         return replace(self, features=self.features[rows], singled=self.singled[rows])
@@ -123,6 +124,23 @@ def learn_kernel(
         (1 - torch.linalg.vector_norm(features).square() / count).clamp(min=1e-6),
         {p.name: float(own.detach().sum()) for p, own in zip(parts, shares, strict=True)},
     )
+
+
+def whitened_arms(treatment: Tensor, dtype: torch.dtype) -> Tensor:
+    """Uncorrelated contrasts of the arms' indicators, of mean 0 and SD 1: (N, arms − 1)."""
+    member = torch.nn.functional.one_hot(treatment.long() + 1).to(dtype)
+    member = member - member.mean(0)
+    values, vectors = leading(member.T @ member / len(member), member.shape[1])
+    return member @ (vectors * values.rsqrt())
+
+
+def assigned_units(treatment: Tensor, clusters: Tensor | None) -> Tensor | None:
+    """Each row's cluster, from 0, if whole clusters were assigned; otherwise None."""
+    if clusters is None:
+        return None
+    units, arm = clusters.unique(return_inverse=True)[1], treatment.long()
+    highest = arm.new_full((int(units.max()) + 1,), -1).scatter_reduce(0, units, arm, "amax")
+    return units if ((highest[units] == arm) | (arm < 0)).all() else None
 
 
 class _View:

@@ -18,8 +18,8 @@ MOST = 64
 _CANDIDATES = 256
 _LEAST_ROWS = 5
 """A word in fewer rows would be picked for one wild outcome."""
-_TAIL_ROWS = 15
-"""A sum over m rows has heavier tails than χ² has, so its gain is divided by 1 + this / m."""
+_TAIL_ROWS = 10
+"""A sum over m rows has heavier tails than χ² has, so its gain is divided by 1 + (this / m)²."""
 
 
 def single_out(views: Sequence[Tensor], features: Tensor, targets: Tensor, rows: Tensor) -> Tensor:
@@ -51,15 +51,17 @@ def single_out(views: Sequence[Tensor], features: Tensor, targets: Tensor, rows:
         x = x - x.mean(0)
         x = x / (x.abs().amax(0) + 1e-30)
         products, scores, chosen = x.T @ solved(x), x.T @ left, list[int]()
-        tails = 1 + _TAIL_ROWS * x.pow(4).sum(0) / (x.square().sum(0).square() + 1e-30)
+        tails = 1 + (_TAIL_ROWS * x.pow(4).sum(0) / (x.square().sum(0).square() + 1e-30)).square()
+        noise = torch.ones_like(scores[0])  # each target's, which falls as columns are chosen
         floor = 1e-3 * products.diagonal() + 1e-6
         while len(chosen) < min(MOST, count // 20):
             sizes = products.diagonal()
-            gains = scores.square().sum(1) / (sizes * tails)
+            gains = (scores.square() / noise).sum(1) / (sizes * tails)
             gain, best = torch.where(sizes > floor, gains, 0).max(0)
             if not gain > 2 * log(max(sum(widths) / (len(chosen) + 1), 20)) + 2 * left.shape[1]:
                 break
             chosen.append(int(best))
+            noise = (noise - scores[best].square() / sizes[best] / count).clamp(min=0.05)
             slopes = products[:, best, None] / sizes[best]
             products, scores = products - slopes * products[best], scores - slopes * scores[best]
     everyone = torch.arange(len(views[0]), device=rows.device)

@@ -18,10 +18,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rcl_torch.estimators.kernel import Kernel, assigned_units, whitened_arms
 from rcl_torch.estimators.rows import accurate_dtype
 from rcl_torch.linalg.eigen import leading
 from rcl_torch.linalg.scaling import standardise
-from rcl_torch.linalg.solve import Ridge, gram
+from rcl_torch.linalg.solve import Ridge, gram, span_of, without
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ class Settings:
     Attributes:
         power: Its mean and SD. A Gaussian process with the kernel itself has a power of 1.
         bend: Its SD; it is not negative. One dominant topic then does not pass for a fast decay.
-        doubt: The share of the extrapolated correction that counts as one SD of bias. Unlike the
-            posterior's spread it does not shrink with the rows, as the decay's form may be wrong.
+        doubt: The share of a correction from beyond the basis that counts as one SD of bias. Unlike
+            the posterior's spread it does not shrink with the rows, as the decay may be wrong.
         directions: Of many arms, this many contrasts are smoothed: those with the most signal.
     """
 
@@ -58,6 +59,7 @@ class Spectrum:
         kept: ρ at each of G points of the posterior, (K, G, F + 1). The last is for all the
             directions that the basis lacks.
         posterior: The points' probabilities, (K, G).
+        rest, known: The kernel's.
     """
 
     basis: Tensor
@@ -67,6 +69,8 @@ class Spectrum:
     along: Tensor
     kept: Tensor
     posterior: Tensor
+    rest: Tensor
+    known: int
 
     @property
     def mean_kept(self) -> Tensor:
@@ -97,37 +101,36 @@ class Spectrum:
         signal = self.signal * 10 ** (best / 2 - 2)
         return values - self.basis @ (along * (signal / (1 + signal))[:, None].to(along))
 
-    def allowance(self, lacking: Tensor, slopes: Tensor) -> Tensor:
+    def allowance(self, lacking: Tensor, slopes: Tensor, removed: Tensor) -> Tensor:
         """The covariance, (n, n), of the bias that a wrong ρ would leave.
 
         Args:
             lacking: Each row's weight in the population less that in each arm's mean, (N, n).
             slopes: Of each arm's outcome on `smoothed`, (n, K).
+            removed: What balancing the views took from each arm's mean, (n,). The more of their
+                variation the basis lacks, the more like it may be left, as in many rare words.
         """
         inside = (self.basis.T @ lacking.to(self.basis.dtype)).to(lacking.dtype)
         inside, whole = self.along.T[..., None] * inside, self.arms.T @ lacking
         imbalance = torch.cat([inside, (whole - inside.sum(1))[:, None]], 1)  # (K, F + 1, n)
         bias = (self.kept - self.mean_kept[:, None]) @ imbalance * slopes.T[:, None]
-        floor = SETTINGS.doubt * (self.mean_kept[:, -1:] * whole * slopes.T).sum(0)
-        return torch.einsum("kg,kga,kgb->ab", self.posterior, bias, bias) + floor.outer(floor)
+        extrapolated = (self.mean_kept[:, -1:] * whole * slopes.T).sum(0)
+        floor = SETTINGS.doubt * torch.stack([extrapolated, self.rest * removed])
+        return torch.einsum("kg,kga,kgb->ab", self.posterior, bias, bias) + floor.T @ floor
 
 
 def learn_spectrum(
-    features: Tensor,
-    singled: Tensor,
-    rest: Tensor,
-    treatment: Tensor,
-    outcome: Tensor,
-    clusters: Tensor | None = None,
+    kernel: Kernel, treatment: Tensor, outcome: Tensor, clusters: Tensor | None = None
 ) -> Spectrum:
-    """From a `Kernel`'s parts. `treatment` is −1 for a row whose outcome is missing.
+    """The `treatment` is −1 for a row whose outcome is missing.
 
     Where whole clusters were assigned, their means stand for the rows. Otherwise the likeness of
     a cluster's rows would pass for a signal.
     """
     dtype, seen = accurate_dtype(outcome.device), treatment >= 0
     y = torch.where(seen, outcome, outcome[seen].mean())[:, None].to(dtype)
-    d, singled = whitened_arms(treatment, dtype), standardise(singled.to(dtype))
+    d, singled = whitened_arms(treatment, dtype), standardise(kernel.singled.to(dtype))
+    features, rest = kernel.features, kernel.rest
     z, fixed, units = features, singled, assigned_units(treatment, clusters)
     if units is not None:
         z, fixed, d, y = (_means(part, units) for part in (features, singled, d, y))
@@ -148,43 +151,13 @@ def learn_spectrum(
     if units is not None:
         basis, d = basis[units], d[units]
     top = slice(SETTINGS.directions)
-    return Spectrum(
-        basis, signal, singled, d[:, top], along[:, :-1][:, top], kept[top], posterior[top]
-    )
-
-
-def whitened_arms(treatment: Tensor, dtype: torch.dtype) -> Tensor:
-    """Uncorrelated contrasts of the arms' indicators, of mean 0 and SD 1: (N, arms − 1)."""
-    member = torch.nn.functional.one_hot(treatment.long() + 1).to(dtype)
-    member = member - member.mean(0)
-    values, vectors = leading(member.T @ member / len(member), member.shape[1])
-    return member @ (vectors * values.rsqrt())
-
-
-def assigned_units(treatment: Tensor, clusters: Tensor | None) -> Tensor | None:
-    """Each row's cluster, from 0, if whole clusters were assigned; otherwise None."""
-    if clusters is None:
-        return None
-    units, arm = clusters.unique(return_inverse=True)[1], treatment.long()
-    highest = arm.new_full((int(units.max()) + 1,), -1).scatter_reduce(0, units, arm, "amax")
-    return units if ((highest[units] == arm) | (arm < 0)).all() else None
+    smoothing = d[:, top], along[:, :-1][:, top], kept[top], posterior[top]
+    return Spectrum(basis, signal, singled, *smoothing, kernel.rest, kernel.known)
 
 
 def _means(values: Tensor, units: Tensor) -> Tensor:
     sizes = torch.bincount(units)[:, None]
     return values.new_zeros(len(sizes), values.shape[1]).index_add(0, units, values) / sizes
-
-
-def span_of(columns: Tensor) -> Tensor:
-    """An orthonormal basis of these columns and a constant, (N, C + 1)."""
-    columns = torch.nn.functional.pad(standardise(columns), (0, 1), value=1.0)
-    return Ridge(columns.T @ columns, 1e-6).whiten(columns.T).T
-
-
-def without(values: Tensor, span: Tensor) -> Tensor:
-    """The residuals of these columns' regression on a `span_of` others."""
-    span = span.to(values.dtype)
-    return values.addmm(span, span.T @ values, alpha=-1)
 
 
 def _by_signal(d: Tensor, along: Tensor, values: Tensor) -> Tensor:

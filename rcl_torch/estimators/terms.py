@@ -98,9 +98,11 @@ class KernelTerms:
         basis = self.spectrum.basis[rows] * (self.spectrum.signal + 1e-30).sqrt()
         return torch.cat([self.first[rows], basis], 1)
 
-    def allowance(self, lacking: Tensor, slopes: Tensor) -> Tensor:
-        """`Spectrum.allowance`, from the residuals' slopes on all the columns, (n, F)."""
-        return self.spectrum.allowance(lacking, slopes[:, self.smoothed] * self.gain)
+    def allowance(self, lacking: Tensor, before: Tensor, slopes: Tensor) -> Tensor:
+        """`Spectrum.allowance`, from all columns' imbalances `before` and their slopes, (n, F)."""
+        each, of_views = before * slopes, slice(self.basis.start - self.spectrum.known)
+        removed = each[:, of_views].sum(1) + each[:, self.basis].sum(1)
+        return self.spectrum.allowance(lacking, slopes[:, self.smoothed] * self.gain, removed)
 
 
 class Columns(Terms):

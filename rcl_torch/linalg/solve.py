@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from rcl_torch.linalg.scaling import standardise
+
 _STRIP = 128
 _BLOCK = 1024
 """Rows that are summed in their own precision. The rounding of a float32 sum of equal terms, such
@@ -93,3 +95,15 @@ class Ridge:
         eye = torch.eye(self.root.shape[-1], dtype=self.root.dtype, device=self.root.device)
         half = self.whiten(eye)
         return half.mT @ half
+
+
+def span_of(columns: Tensor) -> Tensor:
+    """An orthonormal basis of these columns and a constant, (N, C + 1)."""
+    columns = torch.nn.functional.pad(standardise(columns), (0, 1), value=1.0)
+    return Ridge(columns.T @ columns, 1e-6).whiten(columns.T).T
+
+
+def without(values: Tensor, span: Tensor) -> Tensor:
+    """The residuals of these columns' regression on a `span_of` others."""
+    span = span.to(values.dtype)
+    return values.addmm(span, span.T @ values, alpha=-1)

@@ -1,8 +1,8 @@
-"""`model=auto`: named parts, weighed on rows that they did not learn from (Breiman 1996).
+"""A blend: named parts, weighed on rows that they did not learn from (Breiman 1996).
 
     g = Σₖ sₖ gₖ,  with sₖ ≥ 0 and Σₖ sₖ = 1;        π = softmax(b + Σₖ fₖ logitsₖ),  with fₖ ≥ 0.
 
-parts.py has the parts' interface, and shares.py finds s, f and b.
+parts.py has the parts' interface, auto.py lists the default's, and shares.py finds s, f and b.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,10 +16,7 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from rcl_torch.linalg.precision import full_precision
-from rcl_torch.models.classical.logistic import Logistic
-from rcl_torch.models.classical.trees import OutcomeTrees, PropensityTrees
 from rcl_torch.models.learner import Fitted, Learner, Progress, Runtime, part
-from rcl_torch.models.networks.recipe import IN_BLEND, Recipe
 from rcl_torch.models.parts import (
     OUTCOME,
     PROPENSITY,
@@ -30,10 +27,7 @@ from rcl_torch.models.parts import (
     Task,
     thinned,
 )
-from rcl_torch.models.process.fit import GaussianProcess
-from rcl_torch.models.process.index import SingleIndex
 from rcl_torch.models.shares import logit_r2, logit_shares, outcome_shares, r2
-from rcl_torch.models.training.part import NetworkPart
 from rcl_torch.models.upgrades import upgraded_blend
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import cpu_threads, on_host
@@ -54,24 +48,6 @@ class Named(NamedTuple):
     predicts: tuple[str, ...]
     base: str | None = None
     prior_sd: float = 0.3
-
-
-def default_parts(recipe: Recipe = IN_BLEND) -> tuple[Named, ...]:
-    """The parts of `model=auto`. Saved studies name them, so a part's name stays."""
-    return (
-        # The network needs more evidence: its errors are more often of the kind that biases.
-        Named("network", NetworkPart(recipe), TARGETS, prior_sd=0.07),
-        Named("linear", Logistic(), (PROPENSITY,)),
-        Named("trees", PropensityTrees(), (PROPENSITY,)),
-        Named("kernel", GaussianProcess(), (OUTCOME,)),
-        Named("trees", OutcomeTrees(), (OUTCOME,), base="kernel"),
-        Named("index", SingleIndex(), (OUTCOME,)),
-    )
-
-
-def named_blend(name: str, **options: Any) -> "Blend":
-    """The default blend. The `options` are those of its Dragonnet."""
-    return Blend(default_parts(IN_BLEND.but(**options)))
 
 
 @dataclass(frozen=True)

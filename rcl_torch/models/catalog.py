@@ -43,7 +43,7 @@ class Entry(NamedTuple):
 
 
 LEARNERS = {
-    "auto": Entry("rcl_torch.models.blend:named_blend", _recipe),
+    "auto": Entry("rcl_torch.models.auto:named_blend", _recipe),
     **dict.fromkeys(PRESETS, Entry("rcl_torch.models.training.learner:named_network", _recipe)),
     **dict.fromkeys(PAIRS, Entry("rcl_torch.models.classical.pairs:named_pair")),
 }

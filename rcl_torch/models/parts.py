@@ -1,7 +1,7 @@
 """What a blend asks of each of its parts, and what it gives them to learn from.
 
 A part is a frozen class of settings with a `fit`, which returns a frozen class of results with a
-`predict`. classical/logistic.py is a short example. One line in `blend.default_parts` adds it.
+`predict`. classical/logistic.py is a short example. One line in `auto.default_parts` adds it.
 """
 
 from collections.abc import Sequence

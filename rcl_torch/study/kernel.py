@@ -57,9 +57,9 @@ def kernel_of(sample: Sample, rows: np.ndarray | slice) -> Kernel | None:
     if (stored := sample.kernel) is None:
         return None
     features, singled = (as_tensor(stored[name][rows]) for name in ("features", "singled"))
-    if stored["table"] is not None:
-        singled = torch.cat([singled, as_tensor(stored["table"][rows])], 1)
-    return Kernel(features, singled, torch.tensor(stored["rest"]), stored["shares"])
+    table = singled[:, :0] if stored["table"] is None else as_tensor(stored["table"][rows])
+    singled, rest = torch.cat([singled, table], 1), torch.tensor(stored["rest"])
+    return Kernel(features, singled, rest, stored["shares"], table.shape[1])
 
 
 def views_table(kernel: Kernel) -> pd.DataFrame:

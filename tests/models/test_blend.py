@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import designs
 from rcl_torch import RCLWarning, estimate_ate, load_study
 from rcl_torch.models import blend, shares
+from rcl_torch.models.auto import default_parts
 from rcl_torch.models.catalog import make_learner
 from rcl_torch.models.classical.logistic import Logistic
 from rcl_torch.models.classical.trees import FittedTrees, OutcomeTrees
@@ -33,7 +34,7 @@ BRIEF = {"name": "auto", "max_steps": 20}
 
 
 def with_process(process):
-    parts = blend.default_parts(IN_BLEND.but(max_steps=20))
+    parts = default_parts(IN_BLEND.but(max_steps=20))
     return blend.Blend(tuple(p._replace(part=process) if p.name == "kernel" else p for p in parts))
 
 
@@ -58,7 +59,7 @@ def test_outcome_shares_solve_the_constrained_problem():
 @pytest.mark.parametrize(("rows", "least", "most"), [(30, 0, 0.2), (30_000, 0.47, 0.53)])
 def test_a_network_as_good_as_another_part_needs_rows_to_earn_its_half(rows, least, most):
     rng, ones = np.random.default_rng(0), np.ones(rows)
-    prior_sds = [one.prior_sd for one in blend.default_parts()[:2]]
+    prior_sds = [one.prior_sd for one in default_parts()[:2]]
     halves = rng.normal(size=(2, rows, 2))
     arm = (halves.mean(0) + rng.gumbel(size=(rows, 2))).argmax(1)
     assert least < shares.outcome_shares(halves[..., 0], 0 * ones, ones, prior_sds)[0] < most
@@ -232,7 +233,7 @@ def test_one_line_adds_a_part_which_is_weighed_saved_and_restored():
     learner = blend.Blend((blend.Named("linear", Logistic(), ("propensity",)), trees, new))
     fitted = cross_fit(learner, sample, make_folds(sample, 2)).fitted
     assert {one["part"]: one["share"] for one in fitted.parts()}["levels"] > 0.9
-    again = blend.Blend((*blend.default_parts(), new)).restore(fitted.state(), sample)
+    again = blend.Blend((*default_parts(), new)).restore(fitted.state(), sample)
     np.testing.assert_array_equal(again.predict(sample.x, 1), fitted.predict(sample.x, 1))
 
 

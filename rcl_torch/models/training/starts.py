@@ -14,6 +14,9 @@ import numpy as np
 from torch import Tensor
 
 from rcl_torch.linalg.precision import full_precision
+from rcl_torch.models.blend import Blend, Named
+from rcl_torch.models.classical.logistic import Logistic
+from rcl_torch.models.classical.trees import PropensityTrees
 from rcl_torch.models.learner import Fitted, Learner
 from rcl_torch.models.networks.scaling import SCALING_ROWS
 from rcl_torch.models.parts import OUTCOME, PROPENSITY
@@ -46,10 +49,12 @@ def wide_learner() -> Learner:
 
     So there it reads their log-odds too, as a blend's parts do. Its own propensities end with that.
     """
-    from rcl_torch.models.blend import Blend, Named, default_parts  # which include a network
-
-    selection = [one for one in default_parts() if one.predicts == (PROPENSITY,)]
-    return Blend((*selection, Named("wide", GaussianProcess(kernel=None), (OUTCOME,))))
+    parts = (
+        Named("linear", Logistic(), (PROPENSITY,)),
+        Named("trees", PropensityTrees(), (PROPENSITY,)),
+        Named("wide", GaussianProcess(kernel=None), (OUTCOME,)),
+    )
+    return Blend(parts)
 
 
 def left_by(wide: Fitted | None, sample: Sample, member: int) -> tuple[Sample, np.ndarray]:
