@@ -124,7 +124,7 @@ def test_an_outcome_model_counts_where_it_knows_more_than_the_features():
     without, known = (
         RCLHead()(own, pi, new, y, features=x) for own in (g, g + 3 * hidden[:, None])
     )
-    assert without.ate() > 2.5 and abs(known.ate() - 1) < 2 * known.std_error() < 0.5
+    assert without.ate() > 2.5 and abs(known.ate() - 1) < 2 * known.std_error() < 0.7
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ class Recipe:
         tolerance: The relative gain that counts as progress. None is one validation row's worth.
         keep: The "best" weights on the validation rows, or the "last".
         linear_start: Whether, in a study, the network learns what a linear fit leaves.
-        wide: Whether that fit has curves and products of the covariates too; see starts.py.
+        wide: Whether that fit has curves and products of the covariates too; see wide.py.
     """
 
     trunk: tuple[int, ...] = (32, 32)

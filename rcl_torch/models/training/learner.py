@@ -23,12 +23,13 @@ from rcl_torch.models.networks.recipe import ON_INPUTS, ON_TABLES, PRESETS, Reci
 from rcl_torch.models.networks.scaling import Scaler
 from rcl_torch.models.training import factory
 from rcl_torch.models.training.fit import Fit, Job
+from rcl_torch.models.training.linear_start import linear_start
 from rcl_torch.models.training.member import Member
 from rcl_torch.models.training.objective import shared_objective, with_objective
 from rcl_torch.models.training.plain import PlainFit
 from rcl_torch.models.training.stack import StackedFit, can_stack
-from rcl_torch.models.training.starts import left_by, linear_start, wide_learner
 from rcl_torch.models.training.trainer import run_until_stopped
+from rcl_torch.models.wide import left_by, wide_learner
 from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor, cpu_threads, on_host
