@@ -72,7 +72,7 @@ class Replication:
         return {target: fitted.predict(sample.x[self.test], 0)}
 
     def _fit_network(self, model: str) -> Arrays:
-        learner = NetworkLearner(PRESETS[model])
+        learner = NetworkLearner(PRESETS[model].but(wide=False))  # the paper compares networks
         if model.endswith("_paper"):
             changed = {key: self.settings.fitting[key] for key in ("batch_size", "max_epochs")}
             learner = NetworkLearner(learner.recipe.but(**changed), self.settings.protocol.scaled)

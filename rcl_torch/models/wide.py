@@ -5,17 +5,18 @@ regression comes first, with each covariate's spline and the products that a sea
 interactions and π are left to the network.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rcl_torch.models.blend import Blend, Named
 from rcl_torch.models.classical.logistic import Logistic
-from rcl_torch.models.classical.trees import PropensityTrees
-from rcl_torch.models.learner import Fitted, Learner
+from rcl_torch.models.classical.trees import PropensityTrees, has_trees
+from rcl_torch.models.learner import Fitted, Learner, Runtime
 from rcl_torch.models.parts import OUTCOME, PROPENSITY
 from rcl_torch.models.process.fit import GaussianProcess
-from rcl_torch.tables.sample import Sample
+from rcl_torch.tables.sample import Sample, Split
 
 
 def wide_learner() -> Learner:
@@ -29,6 +30,15 @@ def wide_learner() -> Learner:
         Named("wide", GaussianProcess(kernel=None), (OUTCOME,)),
     )
     return Blend(parts)
+
+
+def fit_wide(sample: Sample, splits: Sequence[Split], seed: int, runtime: Runtime) -> Fitted | None:
+    """None where a network goes without: on a yes/no outcome, no covariates, or no LightGBM."""
+    if sample.binary or not sample.x.shape[1]:
+        return None
+    if not has_trees("The network starts from lines alone, without curves and products."):
+        return None
+    return wide_learner().fit(sample, splits, seed, runtime)
 
 
 def left_by(wide: Fitted | None, sample: Sample, member: int) -> tuple[Sample, np.ndarray]:

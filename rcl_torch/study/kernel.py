@@ -13,6 +13,7 @@ from rcl_torch.estimators.kernel import Kernel, learn_kernel
 from rcl_torch.linalg.lowrank import principal_axes
 from rcl_torch.linalg.scaling import standardise
 from rcl_torch.models.catalog import make_learner
+from rcl_torch.models.classical.trees import has_trees
 from rcl_torch.models.crossfit import OutOfFold, cross_fit
 from rcl_torch.models.learner import Runtime
 from rcl_torch.study.plan import Plan
@@ -34,7 +35,9 @@ def with_kernel(
         views["network: features"] = _fold_by_fold(predicted, len(sample.outcome))
     if not views:
         return design
-    table = _from_table(sample, splits, plan) if sample.x.shape[1] and splits else None
+    table = None
+    if sample.x.shape[1] and splits and has_trees("The table is balanced only as it stands."):
+        table = _from_table(sample, splits, plan)
     seen = True if sample.observed is None else sample.observed
     units = design.unit if sample.clusters is None else sample.clusters
     kernel = learn_kernel(

@@ -1,6 +1,7 @@
 """A study works with any kind of rows, any output encoding and any set of installed packages."""
 
 import io
+import sys
 from importlib import metadata
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 
-from rcl_torch import estimate_ate
+from rcl_torch import RCLWarning, estimate_ate, load_dataset
 from rcl_torch.study.study import versions
 from tests.report.cases import run, trial
 from tests.study.fits import QUICK
@@ -46,3 +47,12 @@ def test_a_package_without_metadata_is_left_out_of_the_versions(monkeypatch):
     monkeypatch.setattr(metadata, "version", version)
     found = versions.__wrapped__()
     assert "lightgbm" not in found and found["torch"] == "1.0"
+
+
+def test_without_lightgbm_a_network_starts_from_lines_and_says_so(monkeypatch):
+    frame, model = load_dataset("simulation", rows=300).frame, {"name": "tarnet", "max_steps": 20}
+    lines = estimate_ate(frame, "treatment", "outcome", model=model | {"wide": False}, folds=2)
+    monkeypatch.setitem(sys.modules, "lightgbm", None)
+    with pytest.warns(RCLWarning, match="lines alone"):
+        study = estimate_ate(frame, "treatment", "outcome", model=model, folds=2)
+    assert study.effects.equals(lines.effects)

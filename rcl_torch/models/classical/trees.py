@@ -1,6 +1,7 @@
 """LightGBM's boosted trees for every fold. They stop together, by their out-of-fold loss."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rcl_torch.errors import TrainingError
+from rcl_torch.errors import RCLWarning, TrainingError
 from rcl_torch.linalg.scaling import associations
 from rcl_torch.models.parts import (
     OUTCOME,
@@ -36,10 +37,19 @@ def _lightgbm() -> ModuleType:
         import lightgbm
     except (ImportError, OSError) as error:
         raise TrainingError(
-            f"model=auto needs LightGBM, which does not load ({error}). Install it, with OpenMP "
-            "(on macOS: brew install libomp), or use model=dragonnet."
+            f"This model needs LightGBM, which does not load ({error}). Install it, with OpenMP "
+            "(on macOS: brew install libomp), or use model=dragonnet model.wide=false."
         ) from error
     return lightgbm
+
+
+def has_trees(otherwise: str) -> bool:
+    """Whether LightGBM loads, for a fit that can do without it. If not, warn of the `otherwise`."""
+    try:
+        return bool(_lightgbm())
+    except TrainingError as error:
+        warnings.warn(f"{otherwise} {error}", RCLWarning, stacklevel=2)
+        return False
 
 
 @dataclass(frozen=True)

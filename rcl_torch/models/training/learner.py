@@ -29,7 +29,7 @@ from rcl_torch.models.training.objective import shared_objective, with_objective
 from rcl_torch.models.training.plain import PlainFit
 from rcl_torch.models.training.stack import StackedFit, can_stack
 from rcl_torch.models.training.trainer import run_until_stopped
-from rcl_torch.models.wide import left_by, wide_learner
+from rcl_torch.models.wide import fit_wide, left_by, wide_learner
 from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tables.sample import Sample, Split
 from rcl_torch.tensors import as_tensor, cpu_threads, on_host
@@ -255,8 +255,8 @@ def _fit(
     work = _work(modules[0], sample, schedule.batch_size * len(groups[0]))
     device = job_device(runtime, work)
     _refuse_shared(modules)
-    if scaled and recipe.linear_start and recipe.wide and sample.x.shape[1] and not sample.binary:
-        fitted.wide = wide_learner().fit(sample, splits, seeds[0], runtime)
+    if scaled and recipe.linear_start and recipe.wide:
+        fitted.wide = fit_wide(sample, splits, seeds[0], runtime)
     with _isolated(runtime, work):
         objective = shared_objective(sample, splits) if recipe.regulariser == "effect" else None
         for index, group in enumerate(groups):
