@@ -260,6 +260,62 @@ def opening(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
     return texts, _holds(texts, r"\n\W*(Abstract\W*)?(This|In|We)\b")
 
 
+def thick(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """How thick a digit's strokes are, and whether it is above 4."""
+    images, labels = _some_digits(rng, rows)
+    inner = ndimage.minimum_filter(images, (1, 1, 2, 2)).sum((1, 2, 3)) / images.sum((1, 2, 3))
+    return images, _standard(inner) + _standard(labels > 4)
+
+
+def graded(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """A random score for each of the ten digits, which are moved a little."""
+    images, labels = _some_digits(rng, rows)
+    return _moved(images, rng, 10, 2), rng.standard_normal(10)[labels]
+
+
+def pasted(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """The value of a digit that is pasted on a colour crop of a photograph."""
+    (images, labels), crops = _some_digits(rng, rows), photos(rng, rows)[0]
+    return np.abs(crops - images), labels
+
+
+def matching(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """How far apart in value two digits are, one above the other: no view holds it well."""
+    images, difference = stacked(rng, rows)
+    return images, np.abs(difference)
+
+
+def lexicon(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """The mean of random scores for its words, as a sentiment lexicon would give."""
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    texts = _some_abstracts(rng, rows)
+    words = TfidfVectorizer(max_features=400, stop_words="english").fit_transform(texts)
+    return texts, words @ rng.standard_normal(400)
+
+
+def money(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """How often it speaks of money."""
+    texts = _some_abstracts(rng, rows)
+    pattern = r"(?i)\b(financ|price|cost|invest[mo]|bank|capital|profit|tax|market)"
+    return texts, np.log1p([len(re.findall(pattern, text)) for text in texts])
+
+
+def passive(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """How much it uses the passive voice."""
+    texts = _some_abstracts(rng, rows)
+    pattern = r"\b(is|are|was|were|been|be) \w+ed\b"
+    return texts, np.sqrt([len(re.findall(pattern, text)) / len(text) for text in texts])
+
+
+def titles(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """How much its title alone reads like engineering, and how long the title is."""
+    heads = [text.split("\n")[0] for text in _abstracts()[0]["text"]]
+    length = np.log([len(head) + 1 for head in heads])
+    reading = _standard(_abstracts()[1](heads)) + 0.5 * _standard(length)
+    return _abstracts()[0]["text"].tolist(), reading
+
+
 class Drawn(NamedTuple):
     """A study, and the true effect of each arm against arm 0 among its rows."""
 
@@ -322,14 +378,6 @@ TUNING = {
     "field": Design(field),
     "hedging_binary": Design(hedging, prognosis=1.5, binary=True),
     "many_words": Design(many_words),
-}
-EASY = {
-    "spots": Design(spots, selection=1.15, prognosis=-1.7, rows=1000),
-    "digits_random": Design(digits, selection=0),
-    "topic_random": Design(topic, selection=0),
-}
-"""Where a network reads the confounder well, or there is none: intervals should stay short."""
-HELD_OUT = {
     "stacked": Design(stacked, variation=0.3),
     "noisy_uneven": _uneven(noisy),
     "altitude": Design(altitude),
@@ -338,5 +386,21 @@ HELD_OUT = {
     "empirical_binary": Design(empirical, prognosis=1.5, binary=True),
     "sentences_three_arms": Design(sentences, selection=1.5, arms=3),
     "opening": Design(opening),
+}
+EASY = {
+    "spots": Design(spots, selection=1.15, prognosis=-1.7, rows=1000),
+    "digits_random": Design(digits, selection=0),
+    "topic_random": Design(topic, selection=0),
+}
+"""Where a network reads the confounder well, or there is none: intervals should stay short."""
+HELD_OUT = {
+    "thick": Design(thick, variation=0.3),
+    "graded_uneven": _uneven(graded),
+    "pasted": Design(pasted),
+    "matching": Design(matching),
+    "lexicon": Design(lexicon, variation=0.3),
+    "money_three_arms": Design(money, selection=1.5, arms=3),
+    "passive_binary": Design(passive, prognosis=1.5, binary=True),
+    "titles": Design(titles),
 }
 DESIGNS = TUNING | EASY | HELD_OUT

@@ -11,10 +11,12 @@ from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.spec import uses_outcome_model
 
-RIDGES = (1e4, 100.0, 10.0, 1.0, 0.1, 0.01)
-"""The path, as multiples of the likeliest ridge: from hardly any balancing to all that can be."""
+RIDGES = (100.0, 10.0, 1.0, 0.1, 0.01)
+"""The path, as multiples of the likeliest ridge. At the last, the kernel's features are spent."""
 
-EXTRAPOLATED = 1.5, 0.2
+_NO_BALANCING = 1e12
+
+UNSETTLED = 1.5, 1 / 3
 """An alarm needs a gap of this many standard errors, and of this share of the whole correction."""
 
 DISAGREEMENT = 0.01, 1.0
@@ -46,32 +48,34 @@ def path_table(chosen: Estimate, arms: list[object], level: float) -> pd.DataFra
     if len(paths) < len(parts):
         return None
     for arm in range(1, len(arms)):
+        at = paths[(arm - 1) % len(paths)]
+        start = float(at(_NO_BALANCING).ate(arm, 0))
         for ridge in (*RIDGES, 0.0):
-            found = paths[(arm - 1) % len(paths)](ridge) if ridge else chosen
+            found = at(ridge) if ridge else chosen
             numbers = found.ate(arm, 0), found.std_error(arm, 0), *found.interval(arm, 0, level)
-            lines.append((arms[arm], arms[0], ridge, *map(float, numbers), not ridge))
-    names = "estimate", "std_error", "ci_low", "ci_high"
-    return pd.DataFrame(lines, columns=["treatment", "control", "ridge", *names, "chosen"])
+            lines.append((arms[arm], arms[0], ridge, *map(float, numbers), not ridge, start))
+    names = "estimate", "std_error", "ci_low", "ci_high", "chosen", "without_inputs"
+    return pd.DataFrame(lines, columns=["treatment", "control", "ridge", *names])
 
 
 def unsettled(evidence: Evidence) -> Iterator[Finding]:
-    """The hardest balancing still stops well short of the reported estimate."""
+    """Much of the correction for the inputs lies beyond what a model could learn of them."""
     if (path := evidence.path) is None:
         return
-    at = (path[path["ridge"] == ridge].reset_index() for ridge in (RIDGES[0], RIDGES[-1], 0))
-    first, hardest, reported = at
-    whole = (reported["estimate"] - first["estimate"]).abs()
-    limit = np.maximum(EXTRAPOLATED[0] * hardest["std_error"], EXTRAPOLATED[1] * whole)
-    excess = ((reported["estimate"] - hardest["estimate"]).abs() / limit).fillna(0)
+    learnt, reported = (path[path["ridge"] == ridge].reset_index() for ridge in (1, 0))
+    whole = (reported["estimate"] - reported["without_inputs"]).abs()
+    limit = np.maximum(UNSETTLED[0] * learnt["std_error"], UNSETTLED[1] * whole)
+    excess = ((reported["estimate"] - learnt["estimate"]).abs() / limit).fillna(0)
     if excess.max() > 1:
-        plain, own = hardest.loc[excess.idxmax()], reported.loc[excess.idxmax()]
+        plain, own = learnt.loc[excess.idxmax()], reported.loc[excess.idxmax()]
         yield _UNSETTLED(
             f"The estimate still depends on how hard the inputs are balanced. For "
             f"{evidence.design.arms[excess.idxmax() + 1]!r} against {evidence.design.arms[0]!r}, "
-            f"the hardest balancing of the views gives {plain['estimate']:,.4g}, and the rest of "
-            f"the way to {own['estimate']:,.4g} is extrapolated. So the views hold only a part of "
-            "what confounds, and the interval, though widened, may miss. Add a pretrained encoder, "
-            "or measure what matters in the inputs and add it as a covariate.",
+            f"what can be learnt from them takes it from {own['without_inputs']:,.4g} to "
+            f"{plain['estimate']:,.4g}, and the rest of the way to {own['estimate']:,.4g} rests on "
+            "faint traces. So the views hold only a part of what confounds, and the interval, "
+            "though widened, may miss. Add a pretrained encoder, or measure what matters in the "
+            "inputs and add it as a covariate.",
         )
 
 

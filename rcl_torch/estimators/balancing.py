@@ -221,6 +221,7 @@ def balanced(
     problem = _Problem(
         *(terms, g, outcome, residual, share, h),
         weight=start.gather(1, arm[:, None])[:, 0] * seen,
+        flat=rate / mass.new_zeros(n).index_add(0, arm, mass)[arm],
         free=rate if population.own is None else rate * (arm != population.own),
         own=population.own,
         clusters=clusters,
@@ -301,6 +302,7 @@ class _Problem:
     Attributes:
         share: Of the sample weight.
         weight: W at the start, in the row's own arm.
+        flat: The W that gives each arm's plain mean.
         free: How far a row's W moves for each unit of z·λ.
         own: The arm whose mean is the plain one, if any.
     """
@@ -312,6 +314,7 @@ class _Problem:
     share: Tensor
     h: Tensor
     weight: Tensor
+    flat: Tensor
     free: Tensor
     own: int | None
     clusters: Tensor | None
@@ -321,18 +324,7 @@ class _Problem:
         """With a `ridge`, that of plain kernel balancing at this multiple of the likeliest one."""
         columns, share, h, g = self.terms[0], self.share, self.h, self.g
         assert isinstance(columns, Columns)
-        factor = 1.0 if ridge is None else columns.prior_factor(basis=1 / ridge, smoothed=1e-12)
-        ridges = [
-            Equations.for_weights(part, self.own, factor if part is columns else 1.0)
-            for part in self.terms
-        ]
-        imbalances = [
-            t.totals(share * h).sum(1, keepdim=True) - t.totals(share * self.weight)
-            for t in self.terms
-        ]
-        change = solve(ridges, imbalances)
-        weight = self.weight + self.free * fitted(ridges, change)
-        final = torch.zeros_like(g).scatter(1, columns.arm[:, None], weight[:, None])
+        ridges, change, final = self._weights(ridge)
         means = (share * h) @ g + (share * self.residual) @ final
 
         level, noise = g + self.fit.common[:, None], self.fit.noise
@@ -344,6 +336,29 @@ class _Problem:
         if ridge is None:
             covariance = covariance + _allowance(ridges, change, self.fit.slopes, self.fit.variance)
         if ridge is None and columns.kernel is not None:
-            lacking, slopes = share[:, None] * (h[:, None] - final), self.fit.slopes[0][0]
-            covariance = covariance + columns.kernel.allowance(lacking, imbalances[0][0], slopes)
+            covariance = covariance + columns.kernel.allowance(
+                lacking=share[:, None] * (h[:, None] - final),
+                before=self._imbalance(columns, self.flat)[0],
+                slopes=self.fit.slopes[0][0],
+                further=(share * self.residual) @ (final - self._weights(1.0)[2]),
+            )
         return Estimate(means, covariance, final, influence)
+
+    def _weights(self, ridge: float | None) -> tuple[list[Equations], list[Tensor], Tensor]:
+        """Equations, their solution, and W, (N, n). The plain kind starts from flat weights."""
+        columns, start = self.terms[0], self.weight if ridge is None else self.flat
+        assert isinstance(columns, Columns)
+        factor = (
+            1.0 if ridge is None else columns.prior_factor(1 / ridge, 1 / ridge, smoothed=1e-12)
+        )
+        ridges = [
+            Equations.for_weights(part, self.own, factor if part is columns else 1.0)
+            for part in self.terms
+        ]
+        change = solve(ridges, [self._imbalance(part, start) for part in self.terms])
+        weight = (start + self.free * fitted(ridges, change))[:, None]
+        return ridges, change, torch.zeros_like(self.g).scatter(1, columns.arm[:, None], weight)
+
+    def _imbalance(self, terms: Terms, weight: Tensor) -> Tensor:
+        everyone = terms.totals(self.share * self.h).sum(1, keepdim=True)
+        return everyone - terms.totals(self.share * weight)

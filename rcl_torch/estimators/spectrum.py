@@ -32,14 +32,14 @@ class Settings:
     Attributes:
         power: Its mean and SD. A Gaussian process with the kernel itself has a power of 1.
         bend: Its SD; it is not negative. One dominant topic then does not pass for a fast decay.
-        doubt: The share of a correction from beyond the basis that counts as one SD of bias. Unlike
-            the posterior's spread it does not shrink with the rows, as the decay may be wrong.
+        doubt: The shares of two corrections that count as one SD of bias, since the decay's form
+            may be wrong: of that beyond the likeliest ridge, and of the whole times `rest`.
         directions: Of many arms, this many contrasts are smoothed: those with the most signal.
     """
 
     power: tuple[float, float] = (1.2, 0.25)
     bend: float = 0.4
-    doubt: float = 0.3
+    doubt: tuple[float, float] = (0.4, 0.3)
     directions: int = 4
 
 
@@ -101,12 +101,15 @@ class Spectrum:
         signal = self.signal * 10 ** (best / 2 - 2)
         return values - self.basis @ (along * (signal / (1 + signal))[:, None].to(along))
 
-    def allowance(self, lacking: Tensor, slopes: Tensor, removed: Tensor) -> Tensor:
+    def allowance(
+        self, lacking: Tensor, slopes: Tensor, further: Tensor, removed: Tensor
+    ) -> Tensor:
         """The covariance, (n, n), of the bias that a wrong ρ would leave.
 
         Args:
             lacking: Each row's weight in the population less that in each arm's mean, (N, n).
             slopes: Of each arm's outcome on `smoothed`, (n, K).
+            further: How far each arm's mean lies beyond that of the likeliest ridge, (n,).
             removed: What balancing the views took from each arm's mean, (n,). The more of their
                 variation the basis lacks, the more like it may be left, as in many rare words.
         """
@@ -114,8 +117,7 @@ class Spectrum:
         inside, whole = self.along.T[..., None] * inside, self.arms.T @ lacking
         imbalance = torch.cat([inside, (whole - inside.sum(1))[:, None]], 1)  # (K, F + 1, n)
         bias = (self.kept - self.mean_kept[:, None]) @ imbalance * slopes.T[:, None]
-        extrapolated = (self.mean_kept[:, -1:] * whole * slopes.T).sum(0)
-        floor = SETTINGS.doubt * torch.stack([extrapolated, self.rest * removed])
+        floor = torch.stack([SETTINGS.doubt[0] * further, SETTINGS.doubt[1] * self.rest * removed])
         return torch.einsum("kg,kga,kgb->ab", self.posterior, bias, bias) + floor.T @ floor
 
 

@@ -91,6 +91,7 @@ class KernelTerms:
         self.first = torch.cat([(smoothed - centre) * self.gain, spectrum.singled], 1)
         k, c, f = smoothed.shape[1], spectrum.singled.shape[1], spectrum.basis.shape[1]
         self.smoothed, self.basis = slice(k), slice(k + c, k + c + f)
+        self.singled = slice(k, k + c - spectrum.known)  # those that come from the views
         self.priors = [(FLAT, 1 / max(k, 1) ** 2)] * k + [SINGLED] * c + [KERNEL] * f
 
     def values(self, rows: slice) -> Tensor:
@@ -98,11 +99,12 @@ class KernelTerms:
         basis = self.spectrum.basis[rows] * (self.spectrum.signal + 1e-30).sqrt()
         return torch.cat([self.first[rows], basis], 1)
 
-    def allowance(self, lacking: Tensor, before: Tensor, slopes: Tensor) -> Tensor:
+    def allowance(self, lacking: Tensor, before: Tensor, slopes: Tensor, further: Tensor) -> Tensor:
         """`Spectrum.allowance`, from all columns' imbalances `before` and their slopes, (n, F)."""
-        each, of_views = before * slopes, slice(self.basis.start - self.spectrum.known)
-        removed = each[:, of_views].sum(1) + each[:, self.basis].sum(1)
-        return self.spectrum.allowance(lacking, slopes[:, self.smoothed] * self.gain, removed)
+        each = before * slopes
+        removed = torch.cat([each[:, : self.singled.stop], each[:, self.basis]], 1).sum(1)
+        on_smoothed = slopes[:, self.smoothed] * self.gain
+        return self.spectrum.allowance(lacking, on_smoothed, further, removed)
 
 
 class Columns(Terms):
@@ -142,11 +144,12 @@ class Columns(Terms):
         self.suspicion = self.prior_factor(basis=KERNEL_SUSPICION)
         self._kept = list(self._compute()) if len(mass) * len(self.own) < _KEPT_CELLS else None
 
-    def prior_factor(self, basis: float = 1.0, smoothed: float = 1.0) -> Tensor:
-        """(F,): these values at the kernel's eigenvectors and at E[π | d], and 1 elsewhere."""
+    def prior_factor(self, basis: float, singled: float = 1.0, smoothed: float = 1.0) -> Tensor:
+        """(F,): these values at those of the kernel's terms, and 1 elsewhere."""
         factor = torch.ones_like(self.own)
         if self.kernel is not None:
             factor[self.kernel.basis], factor[self.kernel.smoothed] = basis, smoothed
+            factor[self.kernel.singled] = singled
         return factor
 
     def _raw(self, rows: slice) -> Tensor:

@@ -18,7 +18,10 @@ State = dict[str, np.ndarray]
 """The n-grams that a view counts, and their weights."""
 
 MOST_WORDS = 20_000
-"""Words and pairs of words. The commonest are kept; each must occur in two texts."""
+"""Words, stems and pairs of words. The commonest are kept; each must occur in two texts."""
+
+STEM = 5
+"""A word also counts as this many first letters, which "infected" and "infection" share."""
 
 COMMON_WORDS = 100
 """These get a view of their own: among all words they weigh little, yet they carry the style."""
@@ -34,7 +37,7 @@ def text_views(
 ) -> tuple[dict[str, np.ndarray | sparse.csr_array], State]:
     """Each view of the texts, (N, width) in float32, and the state that gives new texts the same.
 
-    "words" is the sparse tf-idf of words and pairs of words, "common words" their presence,
+    "words" is the sparse tf-idf of words, stems and pairs, "common words" those words' presence,
     "characters" the tf-idf of three-character pieces of words, and "style" holds lengths and
     counts of signs, standardised.
     """
@@ -50,7 +53,10 @@ def text_views(
     }
     style = np.array([_style(text) for text in texts], np.float32).reshape(len(texts), -1)
     by_word = _with_indices(single, single.indices, len(codes))
-    both = counts["single"] + counts["pairs"]
+    stems = np.array([crc32(f"{word[:STEM]}-".encode()) for word in vocabulary], np.int64)
+    longer = np.float32([len(word) >= STEM for word in vocabulary])[single.indices]
+    stemmed = sparse.csr_array((longer, single.indices, single.indptr), single.shape)
+    both = counts["single"] + counts["pairs"] + _with_indices(stemmed, stems[single.indices])
     if state is None:
         uses = np.bincount(by_word.indices, minlength=len(codes))
         state = {

@@ -41,7 +41,7 @@ def test_intervals_hold_where_those_of_flat_weights_do_not(design, estimand):
         arm, truth = means.shape[1] - 1, (means[among, -1] - means[among, 0]).mean()
         for scores, found in ((z, head(*given, features=x)), (flat, head(*given))):
             scores.append(float((found.ate(arm, 0) - truth) / found.std_error(arm, 0)))
-    assert abs(np.mean(z)) < 0.75 and 0.4 < np.std(z) < 1.4 and np.mean(flat) > 3
+    assert abs(np.mean(z)) < 0.75 and 0.3 < np.std(z) < 1.4 and np.mean(flat) > 3
 
 
 def test_a_clusters_copies_give_what_one_row_does():
