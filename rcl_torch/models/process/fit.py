@@ -199,8 +199,10 @@ class GaussianProcess(Part):
         Products that were chosen on all rows would fit the held-out rows' noise, and make the
         intervals too narrow. So they are at most a start.
         """
-        rough = replace(self.shrinkage, least_signal=self.search.least_signal)
-        layout, features = Layout.of(additive.families(self.bands), rough), rows._replace(z=phi)
+        layout, features = (
+            Layout.of(additive.families(self.bands), self.shrinkage),
+            rows._replace(z=phi),
+        )
         whole = Sums.of(features, layout)
         prior = Regression(whole, layout).learn(2)
         fit = Posterior(Regression(whole, layout), prior)

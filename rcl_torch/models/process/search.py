@@ -37,8 +37,6 @@ class SearchSettings:
         pairs: Each round also tries the best products of two lines, among all columns: neither
             needs a main effect.
         finalists: So many of a round's proposals enter the stepwise regression.
-        least_signal: As in `Shrinkage`, for the additive fit. Every candidate is projected on its
-            features, so only those that matter are kept.
         base_cost, cut_cost, arm_cost: A term must earn a χ² of the first, plus twice the logarithm
             of the number of ways to choose its columns (Foster and George 1994), plus the second
             for each cut that it chose, plus the third if it chose an arm.
@@ -51,7 +49,6 @@ class SearchSettings:
     seeds: int = 16
     pairs: int = 6
     finalists: int = 64
-    least_signal: float = 0.5
     base_cost: float = 4.0
     cut_cost: float = 4.0
     arm_cost: float = 2.0
