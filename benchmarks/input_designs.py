@@ -240,6 +240,12 @@ def _topics() -> np.ndarray:
     return np.sqrt(shares / shares.std(0))
 
 
+def themes(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
+    """A random score for each of those 20 topics, which then levels off."""
+    score = _standard(_topics() @ rng.standard_normal(20))
+    return _abstracts()[0]["text"].tolist(), np.tanh(score)
+
+
 def empirical(rng: np.random.Generator, rows: int) -> tuple[Any, np.ndarray]:
     """Whether it speaks of surveys and samples, and not of simulations and algorithms."""
     texts = _some_abstracts(rng, rows)
@@ -386,6 +392,7 @@ TUNING = {
     "empirical_binary": Design(empirical, prognosis=1.5, binary=True),
     "sentences_three_arms": Design(sentences, selection=1.5, arms=3),
     "opening": Design(opening),
+    "lexicon": Design(lexicon, variation=0.3),
 }
 EASY = {
     "spots": Design(spots, selection=1.15, prognosis=-1.7, rows=1000),
@@ -398,7 +405,7 @@ HELD_OUT = {
     "graded_uneven": _uneven(graded),
     "pasted": Design(pasted),
     "matching": Design(matching),
-    "lexicon": Design(lexicon, variation=0.3),
+    "themes": Design(themes, variation=0.3),
     "money_three_arms": Design(money, selection=1.5, arms=3),
     "passive_binary": Design(passive, prognosis=1.5, binary=True),
     "titles": Design(titles),

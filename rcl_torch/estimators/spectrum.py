@@ -34,12 +34,15 @@ class Settings:
         bend: Its SD; it is not negative. One dominant topic then does not pass for a fast decay.
         doubt: The shares of two corrections that count as one SD of bias, since the decay's form
             may be wrong: of that beyond the likeliest ridge, and of the whole times `rest`.
+        reach: Beyond the basis lies at most this multiple of the signal within it. A signal that is
+            even over the basis, as that of a few hundred words is, need not go on for ever.
         directions: Of many arms, this many contrasts are smoothed: those with the most signal.
     """
 
     power: tuple[float, float] = (1.2, 0.25)
     bend: float = 0.4
     doubt: tuple[float, float] = (0.4, 0.3)
+    reach: float = 0.6
     directions: int = 4
 
 
@@ -191,7 +194,9 @@ def _posterior(
     later, width = _later_eigenvalues(values, beyond, count)
     size = torch.cat([values, later]).log()
     shape = (power * size + bend * (size - 2).relu()).exp()
-    shape = torch.cat([shape[:, : len(values)], shape[:, len(values) :] @ width[:, None]], 1)
+    inside, outside = shape[:, : len(values)], shape[:, len(values) :] @ width[:, None]
+    most = SETTINGS.reach * inside.sum(1, keepdim=True) / (count - len(values))
+    shape = torch.cat([inside, outside.minimum(most + 1e-30)], 1)
     times = torch.cat([torch.ones_like(values), values.new_tensor([count - len(values)])])
     shape = shape * (count / (shape @ times))[:, None]
     amplitudes = torch.linspace(-7, 3, 26, **grid).exp()
