@@ -54,7 +54,7 @@ def text_views(
     style = np.array([_style(text) for text in texts], np.float32).reshape(len(texts), -1)
     by_word = _with_indices(single, single.indices, len(codes))
     stems = np.array([crc32(f"{word[:STEM]}-".encode()) for word in vocabulary], np.int64)
-    longer = np.float32([len(word) >= STEM for word in vocabulary])[single.indices]
+    longer = np.array([len(word) >= STEM for word in vocabulary], np.float32)[single.indices]
     stemmed = sparse.csr_array((longer, single.indices, single.indptr), single.shape)
     both = counts["single"] + counts["pairs"] + _with_indices(stemmed, stems[single.indices])
     if state is None:
