@@ -62,12 +62,12 @@ def write_checkpoint(folder, path):
 
 
 def only(now, then):
-    """`now` without the keys that have been added since `then`."""
+    """`now` without the keys that have been added since `then`, and to within rounding."""
     if isinstance(now, dict) and isinstance(then, dict):
         return {key: only(value, then[key]) for key, value in now.items() if key in then}
     if isinstance(now, list) and isinstance(then, list) and len(now) == len(then):
         return [*map(only, now, then)]
-    return now
+    return pytest.approx(now, rel=1e-12) if isinstance(now, float) else now
 
 
 @each_with("study.rcl")
