@@ -21,7 +21,7 @@ import torch
 from torch import nn
 
 import rcl_torch
-from rcl_torch import Dragonnet, RCLWarning, estimate_ate
+from rcl_torch import Dragonnet, estimate_ate
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import input_designs
@@ -96,7 +96,7 @@ METHODS: dict[str, Callable[[Drawn], Any]] = {f.__name__: f for f in (default, n
 
 def measure(method: str, drawn: Drawn) -> dict[str, Any]:
     """One run's record."""
-    with warnings.catch_warnings(action="ignore", category=RCLWarning):
+    with warnings.catch_warnings(action="ignore"):
         start = process_time()
         found = METHODS[method](drawn)
         seconds = process_time() - start

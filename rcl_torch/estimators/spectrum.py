@@ -36,6 +36,8 @@ class Settings:
             may be wrong: of that beyond the likeliest ridge, and of the whole times `rest`.
         reach: Beyond the basis lies at most this multiple of the signal within it. A signal that is
             even over the basis, as that of a few hundred words is, need not go on for ever.
+        tail: The last so many eigenvectors count fully in the likelihood, and earlier ones by this
+            weight. In a long table those would settle the law, which matters most at its end.
         directions: Of many arms, this many contrasts are smoothed: those with the most signal.
     """
 
@@ -43,6 +45,7 @@ class Settings:
     bend: float = 0.4
     doubt: tuple[float, float] = (0.4, 0.3)
     reach: float = 0.6
+    tail: tuple[int, float] = (512, 0.1)
     directions: int = 4
 
 
@@ -204,11 +207,14 @@ def _posterior(
 
     products = along[:, :, None] * along[:, None]
     products = torch.cat([products, (columns.T @ columns - products.sum(0))[None]])
-    sums = torch.tensordot(1 / (1 + signal), products, 1)
+    say = torch.ones_like(times)
+    say[: -SETTINGS.tail[0] - 1] = SETTINGS.tail[1]
+    sums = torch.tensordot(say / (1 + signal), products, 1)
     fitted = Ridge(sums[..., :-1, :-1], 1e-9).whiten(sums[..., :-1, -1:]).square().sum((-2, -1))
     squares = sums.diagonal(dim1=-2, dim2=-1)
     squares = torch.cat([squares[..., :-1], (squares[..., -1] - fitted)[..., None]], -1)
-    likelihood = -(count * squares.clamp(min=1e-30).log() + (signal.log1p() @ times)[..., None]) / 2
+    volume = (signal.log1p() @ (say * times))[..., None]
+    likelihood = -(say @ times * squares.clamp(min=1e-30).log() + volume) / 2
     mean, spread = SETTINGS.power
     prior = -(((power - mean) / spread).square() + (bend / SETTINGS.bend).square())[:, 0] / 2
     shapes = (prior + likelihood.logsumexp(1).sum(-1)).softmax(0)
