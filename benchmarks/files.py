@@ -20,7 +20,8 @@ import pandas as pd
 from PIL import Image
 from scipy.special import expit
 
-from benchmarks.input_designs import digits, topic
+from benchmarks.sources.images import digits
+from benchmarks.sources.texts import topic
 
 ROWS = 2000
 ENCODERS = {"text": "sentence-transformers/all-MiniLM-L6-v2", "images": "facebook/dinov2-small"}

@@ -17,7 +17,7 @@ from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s
 from rcl_torch.estimators import estimands
 from rcl_torch.experiments.tables import Tables
-from tests.test_cli import config, results
+from tests.cli.running import config, results
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.test_cli import LOOPBACK
+from tests.cli.running import LOOPBACK
 
 SCRIPT = """
 import os, sys

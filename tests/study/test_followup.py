@@ -19,9 +19,9 @@ from rcl_torch.report.sensitivity import robustness_sentence
 from rcl_torch.study.effects import Tabulator
 from rcl_torch.study.heterogeneity import heterogeneity_table
 from rcl_torch.study.subgroups import subgroup_test
+from tests.cli.running import config, results
 from tests.estimators.test_small_counts import trial
 from tests.study.fits import QUICK, Fit
-from tests.test_cli import config, results
 
 pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
 
