@@ -22,7 +22,7 @@ from benchmarks.problems import PROBLEMS
 from rcl_torch import Dragonnet, RCLHead
 from rcl_torch.models.catalog import make_learner
 from rcl_torch.models.folds import make_folds
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.tables.sample import Sample, Split
 
 

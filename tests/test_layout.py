@@ -1,6 +1,7 @@
 """Imports go one way, lazy ones included. docs/architecture.md gives the order."""
 
 import ast
+from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -63,6 +64,13 @@ def test_a_package_imports_only_from_those_before_it():
 def test_no_modules_or_folders_import_each_other_in_a_circle():
     assert len(list(TopologicalSorter(GRAPH).static_order())) == len(GRAPH)
     assert ("models", "networks") in TopologicalSorter(folders(GRAPH)).static_order()
+
+
+def test_no_two_classes_share_a_name():
+    sources = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    classes = [node for source in sources for node in source.body if isinstance(node, ast.ClassDef)]
+    names = Counter(node.name.lstrip("_") for node in classes)
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
 
 
 def test_at_most_eight_modules_lie_loose():

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from rcl_torch.checks.evidence import Evidence
 from rcl_torch.checks.findings import Finding, declare
 from rcl_torch.checks.overlap import identified
-from rcl_torch.checks.residuals import Balance, Residuals, standardised
+from rcl_torch.checks.residuals import Rebalanced, Residuals, standardised
 from rcl_torch.estimators.estimate import Estimate
 from rcl_torch.estimators.predictions import Predictions
 from rcl_torch.tables.columns.groups import groups_of, some_rows
@@ -36,7 +36,7 @@ OTHERWISE = (
     "model=auto if you have not."
 )
 
-Trial = tuple[Balance, str, str]
+Trial = tuple[Rebalanced, str, str]
 """Extra weights, what they balance, and the remedy."""
 
 _LEFTOVER_CONFOUNDING = declare(
@@ -54,7 +54,7 @@ def leftover_confounding(evidence: Evidence) -> Iterator[Finding]:
     if evidence.spec in ("ipw", "ipw_normalised") or not identified(evidence):  # no outcome model
         return
     design = evidence.design
-    search = _Search(design, evidence.rows, evidence.predictions, evidence.parts[0])
+    search = _Tests(design, evidence.rows, evidence.predictions, evidence.parts[0])
     alarm = search.one_covariate()
     if len(design.encoder.codings) > 1 and search.narrow:
         alarm, joint = alarm or search.one_pair(), search.all_means()
@@ -70,7 +70,7 @@ class _Alarm(NamedTuple):
     text: str
 
 
-class _Search:
+class _Tests:
     """Each test gives its alarm, or None."""
 
     def __init__(

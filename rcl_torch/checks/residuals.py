@@ -19,7 +19,7 @@ class Shift(NamedTuple):
     size: float
 
 
-class Balance(NamedTuple):
+class Rebalanced(NamedTuple):
     """Extra weights, and the adjusted R² of the residuals on what those balance."""
 
     extra: np.ndarray
@@ -56,7 +56,7 @@ class Residuals:
             self.value -= (sums / np.maximum(sizes, 1e-300))[labels] * seen
         self.clusters = None if predictions.clusters is None else predictions.clusters.numpy()
 
-    def for_groups(self, group: np.ndarray) -> Balance:
+    def for_groups(self, group: np.ndarray) -> Rebalanced:
         """The extra weights that balance the groups."""
         mass, cell = self.mass, group * self.n + self.arm
         # What an arm's weights lack in a group is shared among the arm's rows there.
@@ -64,9 +64,9 @@ class Residuals:
         sizes = np.bincount(cell, mass)
         size = np.maximum(sizes[cell], 1e-300)
         fitted = np.bincount(cell, mass * self.value)[cell] / size
-        return Balance(lacking * mass / size, self._explained(fitted, int((sizes > 0).sum())))
+        return Rebalanced(lacking * mass / size, self._explained(fitted, int((sizes > 0).sum())))
 
-    def for_means(self, z: np.ndarray) -> Balance:
+    def for_means(self, z: np.ndarray) -> Rebalanced:
         """The smallest extra weights that balance the means of all standardised columns."""
         z = np.column_stack([np.ones(len(z)), z])
         ridge = self.mass.mean() * np.eye(z.shape[1])  # for collinear columns
@@ -79,7 +79,7 @@ class Residuals:
             sides = np.column_stack([lacking, self.value[own] @ weighted])
             solved = np.linalg.solve(rows.T @ weighted + ridge, sides)
             extra[own], fitted[own] = weighted @ solved[:, 0], rows @ solved[:, 1]
-        return Balance(extra, self._explained(fitted, self.n * z.shape[1]))
+        return Rebalanced(extra, self._explained(fitted, self.n * z.shape[1]))
 
     def _explained(self, fitted: np.ndarray, parameters: int) -> float:
         total, free = self.mass @ self.value**2, 1 - parameters / len(fitted)

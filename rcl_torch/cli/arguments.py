@@ -51,7 +51,7 @@ def for_hydra(arguments: list[str]) -> list[str]:
         ConfigStore.instance().store("settings", stored, "stored", package="_global_")
         implied.append(STORED)
     if sweep and "experiment" not in typed | choices:  # whose shards have tables of their own
-        implied.append("+hydra.callbacks.table._target_=rcl_torch.cli.sweep.Table")
+        implied.append("+hydra.callbacks.table._target_=rcl_torch.cli.sweep.SweepTable")
         implied += [] if "hydra.sweep.dir" in typed else _sweep_folder(stored, rest)
     return [*implied, *rest, *options]
 

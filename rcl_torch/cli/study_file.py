@@ -45,7 +45,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} must hold settings, one 'key: value' to a line, as in 'folds: 5'."
         )
-    settings = _Reader(path).value(root, "")
+    settings = _SettingsFile(path).value(root, "")
     if (folder := path.parent) != Path():
         _change_paths(settings, folder, lambda given: str(Path(literal(str(folder)), given)))
     return settings
@@ -58,7 +58,7 @@ def _text(path: Path) -> str:
     return _COPIED.sub(lambda match: " " * len(match[0]), text)
 
 
-class _Reader:
+class _SettingsFile:
     def __init__(self, path: Path) -> None:
         self.path, self.count = path, 0
 

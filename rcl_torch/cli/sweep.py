@@ -114,7 +114,7 @@ def _shown(table: pd.DataFrame) -> TextTable:
     return TextTable("The sweep's jobs", header, rows, table, len(words), best, notes)
 
 
-class Table(Callback):
+class SweepTable(Callback):
     """Hydra calls this before the first job of a sweep and after the last."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:

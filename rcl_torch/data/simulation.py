@@ -35,7 +35,7 @@ def numbered(x: np.ndarray, prefix: str) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class Population:
+class ThreeArms:
     """The paper's three-arm design: π = softmax(βZ) and gⁱ = exp(√dⁱ)(aᵢᵀZ + 1)², Z ~ N(0, I).
 
     Attributes:
@@ -64,7 +64,7 @@ def population(
     confounding_ratio: float = 1.0,
     strength: float = STRENGTH,
     coefficient_seed: int = 0,
-) -> Population:
+) -> ThreeArms:
     """Draw the coefficients that `simulation` uses with the same options."""
     dimension = whole("dimension", dimension, 1)
     ratio = number("confounding_ratio", confounding_ratio, 0, 1)
@@ -72,7 +72,7 @@ def population(
     a = rng.uniform(0.1, 0.5, (3, dimension))
     beta = number("strength", strength, 0) * rng.uniform(-0.1, 0.1, (3, dimension))
     beta[:, math.floor(round(dimension * ratio, 9)) :] = 0  # 100 × 0.29 is 28.999… in floats
-    return Population(a, beta)
+    return ThreeArms(a, beta)
 
 
 def simulation(

@@ -216,7 +216,7 @@ def balanced(
     if spectrum is not None:
         g = _beyond_kernel(spectrum.unexplained(g), outcome, ridges)
         residual = (outcome - g.gather(1, arm[:, None])[:, 0]) * seen
-    fit = _Fit.of(ridges, residual, clusters, [False, *nested])
+    fit = _ResidualFit.of(ridges, residual, clusters, [False, *nested])
     del ridges
     problem = _Problem(
         *(terms, g, outcome, residual, share, h),
@@ -260,7 +260,7 @@ def _beyond_kernel(g: Tensor, outcome: Tensor, ridges: Sequence[Equations]) -> T
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _ResidualFit:
     """The residuals' ridge regression on the terms.
 
     Attributes:
@@ -282,7 +282,7 @@ class _Fit:
         residual: Tensor,
         clusters: Tensor | None,
         nested: list[bool],
-    ) -> "_Fit":
+    ) -> "_ResidualFit":
         """`nested` marks the clusters' own levels, whose fit takes nothing from a cluster's sum."""
         mass, slopes = ridges[0].mass, _slopes(ridges, residual)
         leverage = sum(r.leverage() for r, inside in zip(ridges, nested, strict=True) if not inside)
@@ -318,7 +318,7 @@ class _Problem:
     free: Tensor
     own: int | None
     clusters: Tensor | None
-    fit: _Fit
+    fit: _ResidualFit
 
     def estimate(self, ridge: float | None = None) -> Estimate:
         """With a `ridge`, that of plain kernel balancing at this multiple of the likeliest one."""

@@ -12,7 +12,7 @@ from rcl_torch.estimators.estimate import Estimate
 
 
 @dataclass(frozen=True)
-class Term:
+class FactorialTerm:
     """A main effect or an interaction: Σ c·θ over the cells, where c is `coefficients`."""
 
     name: str
@@ -21,7 +21,7 @@ class Term:
     coefficients: np.ndarray
 
 
-def terms_of(factors: dict[str, list[Any]]) -> list[Term]:
+def terms_of(factors: dict[str, list[Any]]) -> list[FactorialTerm]:
     """The main effects, then the interactions of two columns, of three, and so on.
 
     A main effect compares a level with its column's control, and averages equally over the other
@@ -40,14 +40,14 @@ def terms_of(factors: dict[str, list[Any]]) -> list[Term]:
     return found
 
 
-def _term(factors: dict[str, list[Any]], chosen: dict[str, int]) -> Term:
+def _term(factors: dict[str, list[Any]], chosen: dict[str, int]) -> FactorialTerm:
     def along(name: str) -> np.ndarray:
         eye = np.eye(len(factors[name]))
         return eye[chosen[name]] - eye[0] if name in chosen else eye.mean(0)
 
     settings = {name: f"{name} = {factors[name][level]}" for name, level in chosen.items()}
     first, *others = chosen
-    return Term(
+    return FactorialTerm(
         " × ".join(name if len(factors[name]) == 2 else settings[name] for name in chosen),
         " × ".join(settings.values()),
         "no interaction" if others else f"{first} = {factors[first][0]}",
@@ -55,7 +55,9 @@ def _term(factors: dict[str, list[Any]], chosen: dict[str, int]) -> Term:
     )
 
 
-def term_inference(estimate: Estimate, terms: list[Term], level: float) -> dict[str, np.ndarray]:
+def term_inference(
+    estimate: Estimate, terms: list[FactorialTerm], level: float
+) -> dict[str, np.ndarray]:
     """The terms' estimates, errors, intervals and p-values, as the columns of a table.
 
     Student's t takes the least freedom of any cell's comparison with the control. That is a little

@@ -25,7 +25,7 @@ Views = Tensor | Sequence[Tensor] | Mapping[str, Tensor]
 
 
 @dataclass(frozen=True)
-class Settings:
+class KernelBudget:
     """What a kernel may cost.
 
     Attributes:
@@ -45,7 +45,7 @@ class Settings:
     least_share: float = 0.01
 
 
-SETTINGS = Settings()
+SETTINGS = KernelBudget()
 _STRIP = 64
 
 

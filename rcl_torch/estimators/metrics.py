@@ -17,7 +17,7 @@ from rcl_torch.estimators.spec import RCLSpec, is_count
 
 
 @dataclass(frozen=True)
-class _Moments:
+class _RunningSums:
     """Sums over rows with weights w and features φ, centred so that large means lose no digits.
 
     `scatter` is Σ w² ψ ψᵀ with ψ = (1, φ − mean), and `mean` is Σ w φ / `total`.
@@ -41,10 +41,10 @@ class _Moments:
     def pack(self) -> Tensor:
         return torch.cat([self.total[None], self.mean, self.scatter.flatten()])
 
-    def __add__(self, other: "_Moments") -> "_Moments":
+    def __add__(self, other: "_RunningSums") -> "_RunningSums":
         total = self.total + other.total
         mean = self.mean + (other.mean - self.mean) * other.total * inverse(total)
-        return _Moments(total, mean, self._about(mean) + other._about(mean))
+        return _RunningSums(total, mean, self._about(mean) + other._about(mean))
 
     def _about(self, mean: Tensor) -> Tensor:
         shift = torch.nn.functional.pad(self.mean - mean, (1, 0))
@@ -53,7 +53,7 @@ class _Moments:
 
 
 class _Streaming(Metric):
-    """A metric over the `_Moments` of `size` features, in constant memory."""
+    """A metric over the `_RunningSums` of `size` features, in constant memory."""
 
     full_state_update = False
     is_differentiable = False
@@ -66,12 +66,12 @@ class _Streaming(Metric):
         self.add_state("state", empty, dist_reduce_fx=self._merge)
 
     def _merge(self, states: Tensor) -> Tensor:
-        parts = [_Moments.unpack(state, self.size) for state in states]
-        return reduce(_Moments.__add__, parts).pack()
+        parts = [_RunningSums.unpack(state, self.size) for state in states]
+        return reduce(_RunningSums.__add__, parts).pack()
 
     def _add(self, features: Tensor, weight: Tensor | None = None) -> None:
         weight = torch.ones_like(features[0]) if weight is None else weight
-        batch = _Moments.of(features.detach(), weight.detach()).pack()
+        batch = _RunningSums.of(features.detach(), weight.detach()).pack()
         self.state = self._merge(torch.stack([self.state.to(batch.dtype), batch]))
 
     def _apply(self, fn: Any, exclude_state: Any = "") -> Any:
@@ -137,7 +137,7 @@ class RCLMetric(_Streaming):
         )
 
     def compute(self) -> dict[str, Tensor]:
-        moments, n = _Moments.unpack(self.state, self.size), self.n_arms
+        moments, n = _RunningSums.unpack(self.state, self.size), self.n_arms
         means = moments.mean.view(-1, n).unbind()
         theta, gradient = polynomial.arm_mean(means, self.spec)
         share = polynomial.by_carrier(means, self.spec.r)[1][0]
@@ -195,7 +195,7 @@ class EpsilonATE(_TrialErrors):
     """ε_ATE: the mean of `relative_error` over trials; infinite if any trial is."""
 
     def compute(self) -> Tensor:
-        moments = _Moments.unpack(self.state, 1)
+        moments = _RunningSums.unpack(self.state, 1)
         mean = moments.mean[0].masked_fill(moments.total == 0, torch.nan)
         return mean.masked_fill(self.infinite > 0, torch.inf)
 
@@ -204,6 +204,6 @@ class SigmaATE(_TrialErrors):
     """σ_ATE: the sample SD of `relative_error` over trials; NaN if any trial is infinite."""
 
     def compute(self) -> Tensor:
-        moments = _Moments.unpack(self.state, 1)
+        moments = _RunningSums.unpack(self.state, 1)
         deviation = (moments.scatter[1, 1] / (moments.total - 1)).sqrt()
         return deviation.masked_fill((self.infinite > 0) | (moments.total < 2), torch.nan)

@@ -26,7 +26,7 @@ from rcl_torch.linalg.solve import Ridge, gram, span_of, without
 
 
 @dataclass(frozen=True)
-class Settings:
+class SignalPrior:
     """The prior on the signal, as chosen on the tuning designs of images and text.
 
     Attributes:
@@ -49,7 +49,7 @@ class Settings:
     directions: int = 4
 
 
-SETTINGS = Settings()
+SETTINGS = SignalPrior()
 
 
 @dataclass(frozen=True)

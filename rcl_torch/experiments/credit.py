@@ -30,7 +30,7 @@ TITLES = {
 
 
 @dataclass(frozen=True)
-class Source:
+class Original:
     """The table that is imitated. `name` is a key of `TITLES`."""
 
     name: str

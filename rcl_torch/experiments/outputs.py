@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from rcl_torch.experiments.credit import TITLES, Source
+from rcl_torch.experiments.credit import TITLES, Original
 from rcl_torch.experiments.settings import Settings
 from rcl_torch.experiments.store import Store
 from rcl_torch.experiments.summary import reductions, summarise
@@ -30,7 +30,7 @@ def write_outputs(
     store: Store,
     settings: Settings,
     results: pd.DataFrame,
-    source: Source | None,
+    source: Original | None,
     generated: pd.DataFrame | None,
 ) -> str:
     """Write the results, tables and figures, with results.json last. Returns a short summary."""

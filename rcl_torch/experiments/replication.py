@@ -17,8 +17,8 @@ from rcl_torch.experiments.trials import Trial, seed_for
 from rcl_torch.models.classical import PAIRS
 from rcl_torch.models.classical.pairs import named_nuisance
 from rcl_torch.models.folds import single_split
-from rcl_torch.models.learner import Runtime
 from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.models.training.learner import NetworkLearner
 
 TARGETS = ("outcome", "propensity")

@@ -18,7 +18,8 @@ from rcl_torch.experiments.outputs import write_outputs
 from rcl_torch.experiments.settings import Case, Settings, check_options
 from rcl_torch.experiments.store import Store
 from rcl_torch.experiments.trials import Trial, built_in_trial
-from rcl_torch.models.learner import Progress, Runtime, part
+from rcl_torch.models.learner import Progress, stage
+from rcl_torch.models.runtime import Runtime
 
 WGAN_SHARE = 0.2
 """Of the credit experiment's progress bar."""
@@ -47,7 +48,7 @@ def run_experiment(
 
     source, generated = None, None
     if settings.name == "credit":
-        source = credit.Source.of(settings, table)
+        source = credit.Original.of(settings, table)
         store.claim(binding | {"source": source.name, "table": source.digest})
         with _one_thread():
             population = source.population(settings, store, _span(progress, 0, WGAN_SHARE))
@@ -98,7 +99,7 @@ def _replicate(
     own = settings.cases[settings.shard :: settings.shards]
     own.sort(key=lambda case: case.replication)  # whole replications first, for an even pace
     for index, case in enumerate(own):
-        report = part(progress, index, len(own)) or (lambda done: None)
+        report = stage(progress, index, len(own)) or (lambda done: None)
         if models := [model for model in settings.models if not _done(store, case, model)]:
             from rcl_torch.experiments.replication import Replication
 

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from rcl_torch.experiments.wgan import train_wgan
-from rcl_torch.models.learner import Progress, part
+from rcl_torch.models.learner import Progress, stage
 from rcl_torch.tables.sample import Sample
 
 DRAWS = 64
@@ -70,9 +70,9 @@ def imitate(
     y = NormalScores([real.outcome[:, None]], rng)
     arms = torch.eye(real.n_arms)
     given = arms[torch.tensor(real.treatment)]
-    draw_x = train_wgan(x.spread, given, steps, stream, part(progress, 0, 2))
+    draw_x = train_wgan(x.spread, given, steps, stream, stage(progress, 0, 2))
     both = torch.cat([x.tied, given], 1)
-    draw_y = train_wgan(y.spread, both, steps, stream, part(progress, 1, 2))
+    draw_y = train_wgan(y.spread, both, steps, stream, stage(progress, 1, 2))
 
     treatment = rng.choice(real.treatment, rows)
     # Outcomes are drawn given the tied scores, so that they depend on nothing that is not observed.

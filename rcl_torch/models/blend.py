@@ -16,7 +16,7 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from rcl_torch.linalg.precision import full_precision
-from rcl_torch.models.learner import Fitted, Learner, Progress, Runtime, part
+from rcl_torch.models.learner import Fitted, Learner, Progress, stage
 from rcl_torch.models.parts import (
     OUTCOME,
     PROPENSITY,
@@ -27,6 +27,7 @@ from rcl_torch.models.parts import (
     Task,
     thinned,
 )
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.models.shares import logit_r2, logit_shares, outcome_shares, r2
 from rcl_torch.models.upgrades import upgraded_blend
 from rcl_torch.tables.sample import Sample, Split
@@ -77,12 +78,12 @@ class Models:
         holder = np.zeros(len(x), int)
         for member, rows in enumerate(held_out):
             holder[rows] = member
-        found = np.zeros((len(self.selection), len(x), self.steering.shape[1]))
+        logits = np.zeros((len(self.selection), len(x), self.steering.shape[1]))
         for member in np.unique(holder):
             own = x[holder == member]
             for k, i in enumerate(self.selection):
-                found[k, holder == member] = self.fitted[i].predict(own, member)[PROPENSITY]
-        return found
+                logits[k, holder == member] = self.fitted[i].predict(own, member)[PROPENSITY]
+        return logits
 
     def steered(self, x: np.ndarray, logits: Any) -> np.ndarray:
         """The covariates and the steering columns, from the selection's logits, (K, N, n)."""
@@ -97,18 +98,18 @@ class Models:
 
         The outcomes of the parts that are named `idle` may be left at 0.
         """
-        found = {i: self.fitted[i].predict(x, member) for i in self.selection}
-        x = self.steered(x, [found[i][PROPENSITY] for i in self.selection])
+        each = {i: self.fitted[i].predict(x, member) for i in self.selection}
+        x = self.steered(x, [each[i][PROPENSITY] for i in self.selection])
         bases = {one.base for one in self.of(OUTCOME) if one.name not in idle}
         outcomes: dict[str | None, np.ndarray] = {}
         for i, one in enumerate(self.parts):
             if one.predicts == (OUTCOME,) and one.name in set(idle) - bases:
                 outcomes[one.name] = np.zeros((len(x), self.steering.shape[1]))
             elif OUTCOME in one.predicts:
-                found[i] = self.fitted[i].predict(x, member)
-                outcomes[one.name] = found[i][OUTCOME] + outcomes.get(one.base, 0)
+                each[i] = self.fitted[i].predict(x, member)
+                outcomes[one.name] = each[i][OUTCOME] + outcomes.get(one.base, 0)
         g = np.stack(list(outcomes.values()))
-        logits = np.stack([found[i][PROPENSITY] for i in sorted(found) if PROPENSITY in found[i]])
+        logits = np.stack([each[i][PROPENSITY] for i in sorted(each) if PROPENSITY in each[i]])
         return g.clip(0, 1) if self.binary else g, logits
 
 
@@ -267,7 +268,7 @@ class Blend(Learner):
     def _fit_the_rest(self, models: Models, task: Task, progress: Progress | None) -> None:
         places = {one.name: i for i, one in enumerate(self.parts) if OUTCOME in one.predicts}
         for step, i in enumerate(places.values()):
-            one, report = self.parts[i], part(progress, step, len(places))
+            one, report = self.parts[i], stage(progress, step, len(places))
             own = replace(task, progress=report, device=_device(models))
             if one.base:
                 base = models.fitted[places[one.base]]
@@ -278,18 +279,18 @@ class Blend(Learner):
 
     def _weighed(self, models: Models, task: Task) -> FittedBlend:
         subset, count = task.subset, len(models.of(OUTCOME))
-        found = np.zeros((count + len(models.of(PROPENSITY)), len(subset.x), subset.n_arms))
+        sums = np.zeros((count + len(models.of(PROPENSITY)), len(subset.x), subset.n_arms))
         times = np.zeros(len(subset.x))  # a row is held out once in each repeat
         known: dict[int, tuple[np.ndarray, ...]] = {}
         for member, (_, rows) in enumerate(task.folds):
             if len(rows):
                 each = models.predict(x := subset.x[rows], member)
-                found[:, rows] += np.concatenate(each)
+                sums[:, rows] += np.concatenate(each)
                 if len(subset.x) == len(task.sample.x) and member < 5:  # more would take memory
                     known[member] = x, *each
                 times[rows] += 1
         judged = times > 0
-        g, logits = np.split(found[:, judged] / times[judged, None], [count])
+        g, logits = np.split(sums[:, judged] / times[judged, None], [count])
         arm, y, weights = subset.treatment[judged], subset.outcome[judged], task.weights[judged]
         g = g[:, np.arange(len(y)), arm]
         prior_sds = {target: [one.prior_sd for one in models.of(target)] for target in TARGETS}

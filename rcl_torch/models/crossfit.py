@@ -8,7 +8,8 @@ import numpy as np
 
 from rcl_torch.errors import TrainingError
 from rcl_torch.models.folds import with_outcomes
-from rcl_torch.models.learner import Fitted, Learner, Progress, Runtime, part
+from rcl_torch.models.learner import Fitted, Learner, Progress, stage
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.tables.sample import Sample, Split
 
 FEW_MISSING = 20
@@ -59,20 +60,20 @@ def cross_fit(
     runtime, seen, sample = runtime or Runtime(), sample.observed, sample.for_models()
     fits = 1 if seen is None or (~seen).sum() < FEW_MISSING else 2
     own = with_outcomes(sample, splits)
-    found = _fit_and_predict(learner, sample, own, seed, runtime, part(progress, 0, fits))
+    first = _fit_and_predict(learner, sample, own, seed, runtime, stage(progress, 0, fits))
     if seen is None:
-        return found
+        return first
     rates = np.bincount(sample.treatment, seen) / np.bincount(sample.treatment)
     if fits == 1:
-        return replace(found, response=np.tile(rates, (len(found.rows), 1)))
+        return replace(first, response=np.tile(rates, (len(first.rows), 1)))
     asked = replace(sample, outcome=seen.astype(float), binary=True, observed=None)
     folder = runtime.checkpoints and Path(runtime.checkpoints, "response")
     runtime = replace(runtime, checkpoints=folder, logger=None)
-    second = _fit_and_predict(learner, asked, splits, seed, runtime, part(progress, 1, fits))
+    second = _fit_and_predict(learner, asked, splits, seed, runtime, stage(progress, 1, fits))
     # A regressor of the user's may leave the range of a chance.
     response = np.where(rates < 1, second.outcome_pred.clip(_LEAST_RESPONSE, 1), 1)
-    by_repeat = [(a[0], b[1]) for a, b in zip(found.by_repeat, second.by_repeat, strict=True)]
-    return replace(found, propensity=second.propensity, response=response, by_repeat=by_repeat)
+    by_repeat = [(a[0], b[1]) for a, b in zip(first.by_repeat, second.by_repeat, strict=True)]
+    return replace(first, propensity=second.propensity, response=response, by_repeat=by_repeat)
 
 
 def _fit_and_predict(

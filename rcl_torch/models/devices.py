@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 
 from rcl_torch.errors import InputError
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 
 HOST = torch.device("cpu")
 

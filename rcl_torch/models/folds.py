@@ -68,6 +68,16 @@ def check_splits(sample: Sample, splits: Sequence[Split], arms: Sequence[object]
         )
 
 
+def require_every_arm(sample: Sample, rows: np.ndarray) -> None:
+    """Raise unless `rows` give a member something to learn of each arm."""
+    weights = None if sample.weights is None else sample.weights[rows]
+    if not np.bincount(sample.treatment[rows], weights, sample.n_arms).all():
+        raise InputError(
+            "An arm has no rows to learn from in one of the folds. "
+            "Use fewer folds, or merge or leave out the smallest arm."
+        )
+
+
 def _validation_share(rows: float) -> float:
     """A tenth; up to a fifth to reach 50 rows; and no more than 10,000, which decide as well."""
     return min(max(0.1, 50 / rows), 0.2, 10_000 / rows)

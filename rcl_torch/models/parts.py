@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from rcl_torch.models.devices import HOST
-from rcl_torch.models.learner import Progress, Runtime
+from rcl_torch.models.learner import Progress
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.tables.sample import Sample, Split
 
 OUTCOME, PROPENSITY = TARGETS = ("outcome", "propensity")

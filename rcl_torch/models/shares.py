@@ -52,8 +52,8 @@ def logit_shares(
 
     start = np.r_[prior, np.log(marks @ weights / weights.sum() + 1e-9)]
     bounds = [(0, None)] * count + [(None, None)] * n
-    found = minimize(loss, start, jac=True, bounds=bounds).x
-    return found[:count], found[count:] - found[:count] @ centres
+    best = minimize(loss, start, jac=True, bounds=bounds).x
+    return best[:count], best[count:] - best[:count] @ centres
 
 
 def r2(predicted: np.ndarray, target: np.ndarray, weights: np.ndarray) -> float:

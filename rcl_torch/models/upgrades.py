@@ -1,9 +1,11 @@
-"""A blend that was saved in format 2, in today's form. The numbers are those that it ran with."""
+"""Models of earlier saved studies, in today's form. The numbers are those that they ran with."""
 
 from typing import Any
 
 import numpy as np
+import torch
 
+from rcl_torch.models.networks.network import Network
 from rcl_torch.models.parts import OUTCOME, PROPENSITY, TARGETS
 
 State = dict[str, Any]
@@ -32,6 +34,19 @@ def upgraded_blend(old: State) -> State:
         "shares": dict(zip(TARGETS, old["shares"], strict=True)),
         "intercepts": old["intercepts"],
         "r2": dict(zip(TARGETS, old["fits"], strict=True)),
+    }
+
+
+def upgraded_member(state: State, number: int, module: Network) -> State:
+    """One member's `state`, from an older study that holds all members' weights as (2, M, P)."""
+    named = [module.unflatten(torch.tensor(flat[number])) for flat in state["weights"]]
+    for_g, for_pi = ({k: (v.numpy(), list(v.shape)) for k, v in own.items()} for own in named)
+    slopes = state.get("slopes")
+    return {"seed": 0, "batch_size": 1, "work": 0, "frozen": 0} | {
+        "scaler": {name: values[number : number + 1] for name, values in state["scaler"].items()},
+        "slopes": None if slopes is None else slopes[number][:, 0],
+        "weights": for_g,
+        "propensity_weights": for_pi,
     }
 
 

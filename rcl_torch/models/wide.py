@@ -13,9 +13,10 @@ import numpy as np
 from rcl_torch.models.blend import Blend, Named
 from rcl_torch.models.classical.logistic import Logistic
 from rcl_torch.models.classical.trees import PropensityTrees, has_trees
-from rcl_torch.models.learner import Fitted, Learner, Runtime
+from rcl_torch.models.learner import Fitted, Learner
 from rcl_torch.models.parts import OUTCOME, PROPENSITY
 from rcl_torch.models.process.fit import GaussianProcess
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.tables.sample import Sample, Split
 
 

@@ -158,7 +158,7 @@ def outcomes_table(result: Result) -> TextTable:
     return TextTable.of(title, columns, data.join(summary), notes=notes)
 
 
-class _Line(NamedTuple):
+class _BaselineLine(NamedTuple):
     """A line of the baseline table, and the column of the encoded table that it describes."""
 
     covariate: str
@@ -169,26 +169,26 @@ class _Line(NamedTuple):
     indicator: int | None = None
 
 
-def _lines(design: Design) -> Iterator[_Line]:
+def _lines(design: Design) -> Iterator[_BaselineLine]:
     """The user's own columns and levels. Ranks and seasons are for the models alone."""
     for coding, place in zip(design.encoder.codings, design.encoder.slices, strict=True):
         name, first = coding.name, place.start
         indicator = place.stop - 1 if coding.indicator else None
         if coding.counts:
-            yield _Line(name, counted(len(coding.levels), "level"), "many levels", first)
+            yield _BaselineLine(name, counted(len(coding.levels), "level"), "many levels", first)
         elif coding.kind == "category":
             shown = coding.levels[1:] if len(coding.levels) == 2 else coding.levels
             for column, level in enumerate(shown, first):
-                yield _Line(name, level, "share", column, indicator=indicator)
+                yield _BaselineLine(name, level, "share", column, indicator=indicator)
         else:
             flag = (
                 coding.kind != "date" and not coding.offset and is_flag(design.sample.x[:, first])
             )
             kind = "share" if flag else coding.kind
             level = "yes" if coding.kind == "yes/no" else 1 if flag else None
-            yield _Line(name, level, kind, first, coding.offset, indicator)
+            yield _BaselineLine(name, level, kind, first, coding.offset, indicator)
         if indicator is not None:
-            yield _Line(name, None, "missing", indicator)
+            yield _BaselineLine(name, None, "missing", indicator)
 
 
 def is_flag(values: np.ndarray) -> bool:
@@ -236,7 +236,7 @@ def _positive(values: np.ndarray) -> np.ndarray:
     return np.where(values > 1e-9, values, np.nan)
 
 
-def _missing_levels(result: Result, line: _Line) -> np.ndarray:
+def _missing_levels(result: Result, line: _BaselineLine) -> np.ndarray:
     """The rows of each arm that lack a category of many levels: they form its last group."""
     design, sample = result.design, result.design.sample
     coding = design.encoder.codings[design.encoder.covariates.index(line.covariate)]

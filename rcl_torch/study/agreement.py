@@ -5,7 +5,7 @@ from time import perf_counter
 from typing import Any
 
 from rcl_torch.models.devices import job_device
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.study.request import Request
 from rcl_torch.study.study import Study, run_study
 

@@ -15,7 +15,7 @@ from rcl_torch.linalg.scaling import standardise
 from rcl_torch.models.catalog import make_learner
 from rcl_torch.models.classical.trees import has_trees
 from rcl_torch.models.crossfit import OutOfFold, cross_fit
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.design import Design
 from rcl_torch.tables.sample import Sample, Split

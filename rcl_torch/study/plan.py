@@ -10,7 +10,7 @@ from rcl_torch.errors import InputError, flag, unknown, whole
 from rcl_torch.estimators.estimands import Estimand
 from rcl_torch.estimators.spec import RCLSpec, check_level, parse_estimator
 from rcl_torch.models.catalog import describe_model, name_and_options
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 
 CONTRASTS = ("control", "pairs", "factorial")
 

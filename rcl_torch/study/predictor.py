@@ -12,7 +12,8 @@ from rcl_torch.models.catalog import CUSTOM, learner_for
 from rcl_torch.models.crossfit import OutOfFold, cross_fit
 from rcl_torch.models.devices import job_device
 from rcl_torch.models.folds import with_outcomes
-from rcl_torch.models.learner import Fitted, Learner, Runtime
+from rcl_torch.models.learner import Fitted, Learner
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.study.plan import Plan
 from rcl_torch.tables.inputs import Inputs
 from rcl_torch.tables.sample import Sample, Split

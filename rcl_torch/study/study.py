@@ -25,7 +25,8 @@ from rcl_torch.errors import RCLWarning, unknown
 from rcl_torch.estimators.predictions import Predictions
 from rcl_torch.models.catalog import learner_for
 from rcl_torch.models.crossfit import OutOfFold, cross_fit
-from rcl_torch.models.learner import Progress, Runtime
+from rcl_torch.models.learner import Progress
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.report import export
 from rcl_torch.report.catalog import all_tables
 from rcl_torch.report.grid import TextTable

@@ -18,8 +18,9 @@ from rcl_torch.inputs.trainable import Trainable
 from rcl_torch.inputs.views import Views, components_of, principal_axes_of, varying, views_of
 from rcl_torch.models.catalog import describe_model
 from rcl_torch.models.devices import job_device, seeded
-from rcl_torch.models.learner import Learner, Progress, Runtime, part
+from rcl_torch.models.learner import Learner, Progress, stage
 from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.study.inputs import Source, read_column, table_beside
 from rcl_torch.study.request import Request
 from rcl_torch.tables.columns.content import some_cells
@@ -60,7 +61,7 @@ def with_views(request: Request, model: Any, progress: Progress | None) -> Viewe
     recipes, components = [], []
     for column in sample.columns:
         encoder = load(names[column.name], column.kind) if column.name in names else None
-        step = part(progress, sum(map(bool, encoders)), len(names) + 1)
+        step = stage(progress, sum(map(bool, encoders)), len(names) + 1)
         with seeded(plan.seed):  # a Dataset may draw random numbers as it is read
             own, recipe = views_of(column)
         own = varying(own | _encoded(column, encoder, plan.trainer, step))
@@ -80,7 +81,7 @@ def with_views(request: Request, model: Any, progress: Progress | None) -> Viewe
         plan = replace(plan, model=_trunk_settings(plan.model, inputs))
         sample, model = replace(sample, inputs=Inputs.of(inputs)), _learner(plan.model, inputs)
     request = replace(request, design=replace(design, sample=sample), plan=plan)
-    return Viewed(request, model, part(progress, len(names), len(names) + 1))
+    return Viewed(request, model, stage(progress, len(names), len(names) + 1))
 
 
 def new_rows(

@@ -31,7 +31,7 @@ from rcl_torch.tables.imputations import Stack, find_stack, read_stack
 from rcl_torch.tables.labels import annotated
 from rcl_torch.tables.memory import enough_memory
 from rcl_torch.tables.reading.values import Column
-from rcl_torch.tables.rows import Rows, choose_rows
+from rcl_torch.tables.rows import ChosenRows, choose_rows
 from rcl_torch.tables.sample import Sample
 from rcl_torch.tables.supplied import columns_named
 
@@ -130,7 +130,7 @@ def encode(frame: Any, roles: Roles, limits: Limits, reserved: Iterable[Any] = (
 class _RoleValues:
     """A study's rows, and all that it reads from them but the covariates."""
 
-    rows: Rows
+    rows: ChosenRows
     columns: dict[str, Column]
     arms: Arms
     outcome: read.Outcome
@@ -262,7 +262,7 @@ def _notes(
 
 
 def _verdict(
-    table: Table, name: str, rows: Rows, named: bool, categorical: bool, limits: Limits
+    table: Table, name: str, rows: ChosenRows, named: bool, categorical: bool, limits: Limits
 ) -> Verdict:
     """Judge a covariate. An identifier shows only before rows are repeated, or stacked."""
 

@@ -17,7 +17,7 @@ _BYTES_FOR_A_ROW = 64  # its position, index, arm and outcome, and one column wh
 
 
 @dataclass(frozen=True)
-class Rows:
+class ChosenRows:
     """The rows of a study. A row with a frequency counts that many times throughout.
 
     Attributes:
@@ -45,7 +45,7 @@ def choose_rows(
     width: int,
     limits: Limits,
     stack: Stack | None = None,
-) -> Rows:
+) -> ChosenRows:
     """The rows that have every required role.
 
     Args:
@@ -95,7 +95,7 @@ def choose_rows(
     kept = distinct if counts is None else np.repeat(distinct, counts[distinct])
     if stack is not None:
         distinct = kept[stack.copy[kept] == stack.copy[kept].min()]
-    return Rows(kept, distinct, read, left_out, notes)
+    return ChosenRows(kept, distinct, read, left_out, notes)
 
 
 def _read_counts(column: Column, width: int, limits: Limits) -> np.ndarray:

@@ -15,8 +15,8 @@ from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s
 from rcl_torch.errors import RCLError
 from rcl_torch.models.catalog import describe_model
-from rcl_torch.models.learner import Runtime
 from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.study.plan import Plan, describe_estimator
 from tests.cli.running import TRAIN, config, results
 from tests.promises.interface import keys

@@ -24,7 +24,7 @@ from rcl_torch.models.classical.pairs import named_pair
 from rcl_torch.models.classical.scikit import ScikitModel
 from rcl_torch.models.crossfit import cross_fit
 from rcl_torch.models.folds import single_split
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 
 CONF = Path(__file__).parents[2] / "conf" / "experiment"
 TINY = {

@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from rcl_torch.models.training import learner, trainer
+from rcl_torch.models.training import fitted, trainer
 
 DEVICE = torch.device("meta")
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
@@ -112,7 +112,7 @@ def stand_in_gpu():
 
     with ExitStack() as stack:
         for change in (
-            patch.object(learner, "job_device", lambda *_: DEVICE),
+            patch.object(fitted, "job_device", lambda *_: DEVICE),
             patch.object(trainer, "_trainer", on_device),
             patch.object(CPUAccelerator, "setup_device"),
             patch("torch.optim.optimizer._get_fused_kernels_supported_devices", lambda: ["meta"]),

@@ -12,7 +12,7 @@ from rcl_torch.errors import InputError, TrainingError
 from rcl_torch.models.catalog import make_learner
 from rcl_torch.models.crossfit import cross_fit
 from rcl_torch.models.folds import check_splits, make_folds, single_split
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.models.training import stack
 from rcl_torch.models.training.learner import ModuleLearner
 from rcl_torch.tables.sample import Sample

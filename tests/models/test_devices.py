@@ -11,7 +11,7 @@ from benchmarks.operations import STEPS, Subclass, Trace, lacking, per_step, sin
 from rcl_torch import Dragonnet, InputError, RCLHead, RCLMetric, estimate_ate
 from rcl_torch.data.simulation import design_s
 from rcl_torch.models.devices import job_device
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from tests.models.test_crossfit import Small
 from tests.models.test_modules import rows, train
 

@@ -14,7 +14,7 @@ from torch import nn
 
 from rcl_torch import Dragonnet, InputError, RCLWarning, TARNet, estimate_ate, load_study
 from rcl_torch.models.catalog import make_learner
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.models.training.learner import ModuleLearner
 from rcl_torch.tables.inputs import Inputs
 from tests.models.test_crossfit import Small, fit, linear

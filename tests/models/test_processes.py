@@ -13,7 +13,7 @@ SCRIPT = """
 import os, sys
 import numpy as np
 from rcl_torch.models.catalog import make_learner
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from tests.models.test_crossfit import fit, linear
 
 learner = make_learner("dragonnet", max_steps=20)

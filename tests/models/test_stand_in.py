@@ -10,7 +10,7 @@ from torch import nn
 
 from rcl_torch import Dragonnet
 from rcl_torch.models.catalog import make_learner
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.models.training.learner import ModuleLearner
 from rcl_torch.models.training.stack import room_on
 from rcl_torch.tables.inputs import Inputs

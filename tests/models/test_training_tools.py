@@ -16,7 +16,7 @@ from torch.utils.data import TensorDataset
 from rcl_torch import Dragonnet, InputError, estimate_ate, load_study
 from rcl_torch.errors import TrainingError
 from rcl_torch.models.catalog import describe_model, learner_for
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.models.training.learner import ModuleLearner
 from tests.models.test_crossfit import Small, fit, linear
 from tests.models.test_inputs import Net, scans, study_of

@@ -60,10 +60,10 @@ class Logistic(Part):
             return log_softmax(logits.reshape(len(folds), n, count), 1)
 
         def loss(flat: np.ndarray, variance: float) -> tuple[float, np.ndarray]:
-            found, pull = logs(flat), flat.reshape(shape) / variance
+            log_pi, pull = logs(flat), flat.reshape(shape) / variance
             pull[..., -1] = 0  # the intercepts are free
-            gradient = ((np.exp(found) - marks) * train).reshape(-1, count) @ columns
-            value = flat @ pull.ravel() / 2 - (found * marks * train).sum(dtype=float)
+            gradient = ((np.exp(log_pi) - marks) * train).reshape(-1, count) @ columns
+            value = flat @ pull.ravel() / 2 - (log_pi * marks * train).sum(dtype=float)
             return value / count, (gradient.ravel() + pull.ravel()) / count
 
         best, least = np.zeros(shape).ravel(), np.inf

@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from rcl_torch.models.classical.halves import require_every_arm
-from rcl_torch.models.learner import Fitted, Progress, Runtime, part
+from rcl_torch.models.folds import require_every_arm
+from rcl_torch.models.learner import Fitted, Progress, stage
 from rcl_torch.models.networks.recipe import Recipe
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.tables.sample import Sample, Split
 
 
@@ -43,9 +44,8 @@ class NeuralModel:
         runtime: Runtime,
         progress: Progress | None = None,
     ) -> ChosenNetworks:
-        from rcl_torch.models.training.learner import (
-            NetworkLearner,
-        )  # the other halves need no torch
+        # Imported late, as the other halves need no torch.
+        from rcl_torch.models.training.learner import NetworkLearner
 
         for split in splits:
             require_every_arm(sample, split.train)
@@ -59,9 +59,9 @@ class NeuralModel:
             problems = [(alone, [_within(sample, s, arm) for s in splits]) for arm in arms]
         chosen: list[list[Fitted]] = []
         for index, (data, own) in enumerate(problems):
-            share = part(progress, index, len(problems))
+            share = stage(progress, index, len(problems))
             fits = [
-                NetworkLearner(recipe).fit(data, own, seed, runtime, part(share, i, len(recipes)))
+                NetworkLearner(recipe).fit(data, own, seed, runtime, stage(share, i, len(recipes)))
                 for i, recipe in enumerate(recipes)
             ]
             losses = (partial(self._loss, data, s.validation, m) for m, s in enumerate(own))

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
@@ -13,11 +15,12 @@ from sklearn.model_selection import KFold
 
 from rcl_torch.errors import InputError, unknown, whole
 from rcl_torch.models.classical import PAIRS
-from rcl_torch.models.classical.halves import Nuisance, Pair
-from rcl_torch.models.classical.neural import NeuralModel
-from rcl_torch.models.classical.scikit import ScikitModel
-from rcl_torch.models.learner import Learner
+from rcl_torch.models.classical.neural import ChosenNetworks, NeuralModel
+from rcl_torch.models.classical.scikit import FittedScikit, ScikitModel
+from rcl_torch.models.learner import Fitted, Learner, Progress, stage
 from rcl_torch.models.networks.recipe import PRESETS
+from rcl_torch.models.runtime import Runtime
+from rcl_torch.tables.sample import Sample, Split
 
 OPTIONS = {
     "lasso": (),
@@ -27,6 +30,46 @@ OPTIONS = {
 }
 LEAF_SIZES, SKETCH_TREES = (1, 5, 20), 20
 """A forest's leaf size is chosen among these, with forests of so few trees."""
+
+
+Nuisance = ScikitModel | NeuralModel
+"""A model of g alone, or of π alone."""
+
+
+@dataclass(frozen=True)
+class FittedPair(Fitted):
+    """Each half predicts its own target, (N, n)."""
+
+    outcome: FittedScikit | ChosenNetworks
+    propensity: FittedScikit | ChosenNetworks
+
+    def curves(self) -> list[dict[str, float]]:
+        """The outcome half's curves, else the propensity half's: their steps differ."""
+        return self.outcome.history or self.propensity.history
+
+    def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.outcome.predict(x, member), self.propensity.predict(x, member)
+
+
+@dataclass(frozen=True)
+class Pair(Learner):
+    """A `Learner` whose halves know nothing of each other."""
+
+    outcome: Nuisance
+    propensity: Nuisance
+
+    def fit(
+        self,
+        sample: Sample,
+        splits: Sequence[Split],
+        seed: int,
+        runtime: Runtime,
+        progress: Progress | None = None,
+    ) -> FittedPair:
+        return FittedPair(
+            self.outcome.fit(sample, splits, seed, runtime, stage(progress, 0, 2)),
+            self.propensity.fit(sample, splits, seed, runtime, stage(progress, 1, 2)),
+        )
 
 
 def _only(estimator: Any, rows: int, columns: int) -> list[Any]:

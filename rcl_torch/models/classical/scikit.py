@@ -15,8 +15,9 @@ from sklearn.utils.validation import has_fit_parameter
 from threadpoolctl import threadpool_limits
 
 from rcl_torch.errors import InputError, RCLWarning, TrainingError
-from rcl_torch.models.classical.halves import require_every_arm
-from rcl_torch.models.learner import Progress, Runtime
+from rcl_torch.models.folds import require_every_arm
+from rcl_torch.models.learner import Progress
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.tables.sample import Sample, Split
 
 Candidates = Callable[[int, int], Sequence[Any]]
@@ -24,7 +25,7 @@ Candidates = Callable[[int, int], Sequence[Any]]
 
 
 @dataclass(frozen=True)
-class _Task:
+class _Examples:
     """Something to predict from scaled covariates: a number, or one of `classes` classes."""
 
     x: np.ndarray
@@ -32,9 +33,9 @@ class _Task:
     weights: np.ndarray | None
     classes: int
 
-    def __getitem__(self, rows: np.ndarray) -> "_Task":
+    def __getitem__(self, rows: np.ndarray) -> "_Examples":
         weights = None if self.weights is None else self.weights[rows]
-        return _Task(self.x[rows], self.y[rows], weights, self.classes)
+        return _Examples(self.x[rows], self.y[rows], weights, self.classes)
 
     @property
     def trivial(self) -> bool:
@@ -160,12 +161,14 @@ class ScikitModel:
         if sample.x.shape[1]:
             scaler = make_pipeline(SimpleImputer(keep_empty_features=True), StandardScaler())
         x = scaler.fit_transform(sample.x[rows].astype(np.float64))
-        task = _Task(x, y[rows], None if sample.weights is None else sample.weights[rows], classes)
+        task = _Examples(
+            x, y[rows], None if sample.weights is None else sample.weights[rows], classes
+        )
         if self.target == "propensity":
             return scaler, [self._best(task, held_out, seed)]
         return scaler, [self._best(task[arm], held_out[arm], seed) for arm in arms]
 
-    def _best(self, task: _Task, held_out: np.ndarray, seed: int) -> Any:
+    def _best(self, task: _Examples, held_out: np.ndarray, seed: int) -> Any:
         candidates = self.candidates(*task.x.shape)
         best = 0
         if len(candidates) > 1 and held_out.any() and not held_out.all():

@@ -76,8 +76,8 @@ class FittedTrees(FittedPart):
         x, n = x if self.columns is None else x[:, self.columns[member]], self.n_arms
 
         def scores(arm: np.ndarray | None) -> np.ndarray:
-            found = self._boosters[member].predict(_read(x, arm, n), raw_score=True, num_threads=1)
-            return found.reshape(len(x), -1)
+            raw = self._boosters[member].predict(_read(x, arm, n), raw_score=True, num_threads=1)
+            return raw.reshape(len(x), -1)
 
         if self.scale is None:  # two arms have one logit
             return {PROPENSITY: np.pad(scores(None), ((0, 0), (int(n == 2), 0)))}
@@ -163,14 +163,14 @@ class Trees(Part):
         return [booster.model_to_string(rounds) for booster in boosters], columns
 
     def _screened(self, task: Task, targets: Sequence[np.ndarray]) -> list[np.ndarray]:
-        x, found = task.subset.x, []
+        x, columns = task.subset.x, []
         for (rows, _), target in zip(task.folds, targets, strict=True):
             own = (
                 np.eye(task.subset.n_arms)[target] if target.dtype.kind == "i" else target[:, None]
             )
             strength = associations(as_tensor(x[rows]), as_tensor(own[rows]))
-            found.append(strength.topk(1 + len(x) // self.rows_per_column).indices.numpy())
-        return found
+            columns.append(strength.topk(1 + len(x) // self.rows_per_column).indices.numpy())
+        return columns
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _HEAD = RCLHead(validate=False)
 
 
 @dataclass(frozen=True)
-class Shrinkage:
+class PenaltyShape:
     """The shape of the penalties and of tying, whose strengths are the `Recipe`'s.
 
     Attributes:
@@ -41,7 +41,7 @@ class Shrinkage:
     tying_every: int = 4
 
 
-SHRINKAGE = Shrinkage()
+PENALTY_SHAPE = PenaltyShape()
 
 
 class Targets(NamedTuple):
@@ -128,8 +128,8 @@ def weight_penalty(
     *on_inputs, on_jumps = penalty_strengths(recipe, rows, step)
     for matrix, strength in zip(first_layers, on_inputs, strict=False):
         if matrix is not None and strength:
-            costs = (covariate_norms(matrix) / SHRINKAGE.knee).log1p()
-            total = total + costs.sum((-2, -1)) * (noise * (strength * SHRINKAGE.knee))
+            costs = (covariate_norms(matrix) / PENALTY_SHAPE.knee).log1p()
+            total = total + costs.sum((-2, -1)) * (noise * (strength * PENALTY_SHAPE.knee))
     for matrix in jumps:
         total = total + matrix.abs().sum((-2, -1)) * (noise * on_jumps)
     for matrix in heads if recipe.head_penalty else ():
@@ -140,8 +140,12 @@ def weight_penalty(
 def penalty_strengths(recipe: Recipe, rows: int, step: int) -> tuple[float, float, float]:
     """λ for g's covariates, for π's and for the jumps. As in the lasso, they fall as 1/√rows."""
     full = recipe.input_penalty / rows**0.5
-    now = full * min(step / min(SHRINKAGE.onset_steps, rows / 10), 1) ** 2
-    return now * recipe.outcome_weight, now * recipe.propensity_weight, full * SHRINKAGE.jump_cost
+    now = full * min(step / min(PENALTY_SHAPE.onset_steps, rows / 10), 1) ** 2
+    return (
+        now * recipe.outcome_weight,
+        now * recipe.propensity_weight,
+        full * PENALTY_SHAPE.jump_cost,
+    )
 
 
 def covariate_norms(matrix: Tensor) -> Tensor:
@@ -163,8 +167,8 @@ def tying_rate(recipe: Recipe, rows: int, step: int, learning_rate: float) -> fl
     Heads that learn alone each underfit in their own rows, and the gap passes for an effect.
     The pull is tying / √rows for each step at the rate 0.01, and keeps pace with the rate.
     """
-    each = recipe.tying * (learning_rate / 0.01) / max(rows, SHRINKAGE.tying_rows) ** 0.5
-    return 0.0 if step % SHRINKAGE.tying_every else min(each * SHRINKAGE.tying_every, 1.0)
+    each = recipe.tying * (learning_rate / 0.01) / max(rows, PENALTY_SHAPE.tying_rows) ** 0.5
+    return 0.0 if step % PENALTY_SHAPE.tying_every else min(each * PENALTY_SHAPE.tying_every, 1.0)
 
 
 def check_converging(losses: np.ndarray, step: int, recipe: Recipe) -> None:

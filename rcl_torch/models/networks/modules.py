@@ -153,10 +153,10 @@ class CausalNetwork(Network, pl.LightningModule):
     def _log_effects(self, stage: str) -> None:
         effects, self.effects = self.effects, {}
         for suffix, metric in effects.items():
-            found = metric.compute()
-            differences = found["means"] - found["means"][0]
+            computed = metric.compute()
+            differences = computed["means"] - computed["means"][0]
             values = {f"ate_{arm}": differences[arm] for arm in range(2, self.n_arms)}
-            values |= {"ate": found["ate"], "std_error": found["std_error"]}
+            values |= {"ate": computed["ate"], "std_error": computed["std_error"]}
             named = {f"{stage}_{name}{suffix}": value.float() for name, value in values.items()}
             self.log_dict(named, sync_dist=True, add_dataloader_idx=False)
 

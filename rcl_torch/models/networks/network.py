@@ -165,9 +165,9 @@ class Network(nn.Module):
 
     def _joined(self, encoded: Any, z: Tensor | None) -> Tensor:
         if not isinstance(encoded, Tensor) or encoded.shape[1:].numel() != self.features:
-            found = tuple(encoded.shape) if isinstance(encoded, Tensor) else type(encoded).__name__
+            given = tuple(encoded.shape) if isinstance(encoded, Tensor) else type(encoded).__name__
             raise InputError(
-                f"The trunk must give a tensor of shape (rows, {self.features}), and gave {found}. "
+                f"The trunk must give a tensor of shape (rows, {self.features}), and gave {given}. "
                 "Change features=, or wrap the encoder in a module that pools its output."
             )
         encoded = encoded.reshape(len(encoded), -1).to(next(self.heads.parameters()).dtype)

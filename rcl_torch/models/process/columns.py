@@ -93,11 +93,11 @@ class Taming:
         z[:, heavy] = (z[:, heavy] / inner).asinh()
         parts = reach, 1 / inner, 1 / spread[heavy], *standardiser(z), z.new_zeros(x.shape[1], 0)
         given: list[Any] = [*(part.float() for part in parts), self.limit, self.wild]
-        found = TamedColumns(median.float(), heavy, *given)
+        columns = TamedColumns(median.float(), heavy, *given)
         if x.shape[1] <= self.most_columns:
-            return found
-        z, targets = found(as_tensor(x[some]))[0], None if targets is None else targets[some]
-        return replace(found, projection=self._projection(z, rng, targets))
+            return columns
+        z, targets = columns(as_tensor(x[some]))[0], None if targets is None else targets[some]
+        return replace(columns, projection=self._projection(z, rng, targets))
 
     def _projection(self, z: Tensor, rng: np.random.Generator, targets: Tensor | None) -> Tensor:
         (rows, p), most = z.shape, min(self.components, len(z) // 2)

@@ -62,14 +62,14 @@ class Features(Stored):
         """φ(x) · `weights` (F, n) for some chunks of rows, without forming splines or φ."""
         first = 1 + self.lines + len(self.products)
         on_plain, on_splines, on_kernel = weights.tensor_split([first, first + len(self.bent)])
-        on_bends, found = self.bending @ on_splines, []
+        on_bends, totals = self.bending @ on_splines, []
         on_points = self.kernel.projection @ on_kernel if self.kernel else on_kernel
         for x in chunks:
             z, bends, plain = self._plain(x.to(weights.device))
-            found.append(plain @ on_plain + bends @ on_bends)
+            totals.append(plain @ on_plain + bends @ on_bends)
             if self.kernel:
-                found[-1].addmm_(self.kernel.similarities(z), on_points)
-        return torch.cat(found)
+                totals[-1].addmm_(self.kernel.similarities(z), on_points)
+        return torch.cat(totals)
 
     @property
     def lines(self) -> int:

@@ -57,8 +57,8 @@ class FittedProcess(FittedPart):
     def outcomes(self, x: np.ndarray, members: int) -> np.ndarray:
         if len(self.features) > 1:
             return super().outcomes(x, members)
-        found = _times(self.features[0], x, torch.cat(self.weights, 1))
-        return found.reshape(len(x), members, -1).swapaxes(0, 1) + self.centres[0]
+        each = _times(self.features[0], x, torch.cat(self.weights, 1))
+        return each.reshape(len(x), members, -1).swapaxes(0, 1) + self.centres[0]
 
 
 def _times(features: Features, x: np.ndarray, weights: Tensor) -> np.ndarray:
@@ -66,7 +66,7 @@ def _times(features: Features, x: np.ndarray, weights: Tensor) -> np.ndarray:
     return features.times(chunks, weights).cpu().double().numpy()
 
 
-class _Table:
+class _TrainingRows:
     """The rows to learn from, with a standardised outcome, and weights that count as rows do.
 
     Features and their sums are computed on `device`, and equations are solved on `solver`.
@@ -154,7 +154,7 @@ class GaussianProcess(Part):
         if len(folds) > 1 and len(rows) < max(self.share_features, least):
             alone = [vars(self.fit_folds(sample, [fold], rng, device)).values() for fold in folds]
             return FittedProcess(*([one[0] for one in own] for own in zip(*alone, strict=True)))
-        table = _Table(sample, rows, device)
+        table = _TrainingRows(sample, rows, device)
         features, products = self._features(table, folds, rng)
         layout = Layout.of(features.families(self.bands), self.shrinkage, table.solver)
         usable = torch.ones(len(products), len(layout.group), dtype=torch.bool)
@@ -164,7 +164,7 @@ class GaussianProcess(Part):
         return FittedProcess([features], weights, [table.centre] * len(folds))
 
     def _features(
-        self, table: _Table, folds: Sequence[np.ndarray], rng: np.random.Generator
+        self, table: _TrainingRows, folds: Sequence[np.ndarray], rng: np.random.Generator
     ) -> tuple[Features, np.ndarray]:
         """The features of all folds, and which of their K products each fold found, (M, K)."""
         most = int(np.clip(self.search_cells / max(table.sample.x.shape[1], 1), *self.search_rows))
@@ -180,14 +180,14 @@ class GaussianProcess(Part):
             return additive, np.zeros((len(folds), 0), bool)
         apart = len(folds) > 1 and len(table.rows) <= self.share_products
         marks = [as_tensor(np.isin(chosen, fold)) for fold in folds] if apart else []
-        found, explained = self._products(rows, additive, additive(raw.z), marks)
-        every = list(dict.fromkeys(product for own in found for product in own))
+        by_fold, explained = self._products(rows, additive, additive(raw.z), marks)
+        every = list(dict.fromkeys(product for own in by_fold for product in own))
         products = Products.of(every)
         gain = 1 / moments(products(rows.z[:: 1 + len(chosen) // 10_000].T).T)[1].clamp(min=0.01)
         # The kernel's scales are learnt on what the products leave, or it would chase their steps.
         left = rows._replace(y=rows.y - explained).to(table.solver)
         kernel = self.kernel.fit(left, rng) if self.kernel else None
-        own = [[product in one for product in every] for one in map(set, found)]
+        own = [[product in one for product in every] for one in map(set, by_fold)]
         own_products = np.array(own * (1 if apart else len(folds)), bool)
         return replace(additive, products=products, gain=gain, kernel=kernel), own_products
 
@@ -212,19 +212,19 @@ class GaussianProcess(Part):
         search = Search(rows, Smoother(fit, features), importance, self.search)
         if not folds:
             return [[term.product for term in search.run()]], search.explained()
-        start, found, explained = search.run() if len(phi) > self.share_start else None, [], []
+        start, by_fold, explained = search.run() if len(phi) > self.share_start else None, [], []
         for own in folds:
             sums = whole.plus(Sums.of(features.take(~own), layout), -1)
             fit, weights = Posterior(Regression(sums, layout, whole), prior), rows.weights * own
             search.restart(weights, Smoother(fit, features._replace(weights=weights)))
             terms = search.run() if start is None else search.retry(start)
-            found.append([term.product for term in terms])
+            by_fold.append([term.product for term in terms])
             explained.append(search.explained())
-        return found, torch.stack(explained).mean(0)
+        return by_fold, torch.stack(explained).mean(0)
 
     def _weights(
         self,
-        table: _Table,
+        table: _TrainingRows,
         folds: Sequence[np.ndarray],
         features: Features,
         layout: Layout,
@@ -243,13 +243,13 @@ class GaussianProcess(Part):
         prior = Regression(whole, layout).learn(1)  # a start, which each member's own steps replace
         if long := len(table.rows) > self.share_prior:
             prior = self._prior(Regression(whole, layout), prior)
-        found = []
+        members = []
         for part, marks in zip(others, usable, strict=True):
             left_out = kept.pop(0) if kept else table.sums(features, layout, part)
             problem = Regression(whole.plus(left_out, -1), layout, whole, marks)
             weights = problem.weights(prior if long else self._prior(problem, prior))
-            found.append((weights * table.scale).float().contiguous().to(table.device))
-        return found
+            members.append((weights * table.scale).float().contiguous().to(table.device))
+        return members
 
     def _prior(self, problem: Regression, start: Prior) -> Prior:
         """Two steps on; more fit noise. The arms' own variances end halfway to being tied."""

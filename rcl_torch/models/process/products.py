@@ -67,7 +67,7 @@ class Products(Stored):
         lines, sign = columns.index_select(0, self.column), self.sign[:, None]
         steps = (lines - self.cut[:, None]).mul_(sign).gt_(0)
         values = steps.addcmul_(lines, (sign == 0).to(lines))
-        found = values.index_select(0, self.factors[0])
+        products = values.index_select(0, self.factors[0])
         for factor in self.factors[1:]:
-            found *= torch.index_select(values, 0, factor)
-        return found
+            products *= torch.index_select(values, 0, factor)
+        return products

@@ -139,15 +139,15 @@ class Sums:
         phi, arm, y, weights, n = features
         size = phi.shape[1]
         shapes = (size, size), (n, len(layout.own), size), (n, size), (2,)
-        found = cls(*(layout.start.new_zeros(shape) for shape in shapes))
+        total = cls(*(layout.start.new_zeros(shape) for shape in shapes))
         both = torch.cat([phi, y[:, None]], 1).mul_(weights.sqrt()[:, None])
         for a in arm.unique().tolist():
             sums = gram(both.index_select(0, (arm == a).nonzero()[:, 0]), solver)
-            found.gram.add_(sums[:-1, :-1])
-            found.strips[a], found.sides[a] = sums[layout.own, :-1], sums[-1, :-1]
-            found.totals[0] += sums[-1, -1]
-        found.totals[1] = weights.sum().to(solver)
-        return found
+            total.gram.add_(sums[:-1, :-1])
+            total.strips[a], total.sides[a] = sums[layout.own, :-1], sums[-1, :-1]
+            total.totals[0] += sums[-1, -1]
+        total.totals[1] = weights.sum().to(solver)
+        return total
 
     def plus(self, other: "Sums", sign: int = 1) -> "Sums":
         """Over both sets of rows; with the `sign` −1, over these rows but for the `other`'s."""

@@ -128,16 +128,16 @@ class Bins:
                 factors += [Factor(column, sign, cut) for sign in ((1, -1) if parent else (1,))]
             return [Term(tuple(sorted((*parents[parent], f))), self.arms[arm]) for f in factors]
 
-        best, found = np.maximum.reduceat(falls, self.edges[:-1], 2), []
+        best, proposed = np.maximum.reduceat(falls, self.edges[:-1], 2), []
         quotas = (0, best[:1], self.settings.singles), (1, best[1:], self.settings.children)
         for skipped, part, count in quotas:
             places = np.unravel_index(np.argsort(-part, None)[:count], part.shape)
             for parent, arm, block in zip(*places, strict=True):
-                found += children(parent + skipped, arm, block, 0.8)
+                proposed += children(parent + skipped, arm, block, 0.8)
         for term in present:
             for i, factor in enumerate(term.product):
                 rest, arm = term.without(i)
                 if rest in parents and factor.column in self.columns:
                     block = self.columns.index(factor.column)
-                    found += children(parents.index(rest), self.arms.index(arm), block, 0.2)
-        return found
+                    proposed += children(parents.index(rest), self.arms.index(arm), block, 0.2)
+        return proposed

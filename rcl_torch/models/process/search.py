@@ -160,8 +160,8 @@ class Search:
     def _proposals(self) -> list[Term]:
         shorter = [term.without(i) for term in self.terms for i in range(len(term.product))]
         shorter = [term for term in shorter if term.product]
-        found = [term.product for term in [*reversed(self.terms), *shorter]]
-        every = dict.fromkeys([(), *self.seeds, *found])
+        present = [term.product for term in [*reversed(self.terms), *shorter]]
+        every = dict.fromkeys([(), *self.seeds, *present])
         parents = [p for p in every if len(p) < self.settings.depth][: self.settings.parents]
         children = self.bins.propose(parents, (self.residual * self.root).numpy(), self.terms)
         return children + shorter + self._pairs()
@@ -184,10 +184,13 @@ class Search:
         ]
         jumps = self._values([self.terms[place].without(i) for place, i in steps])
         jumps *= self.slopes[[place for place, _ in steps], None]
-        found, residual = [list(term.product) for term in self.terms], self.residual.numpy().copy()
+        factors, residual = (
+            [list(term.product) for term in self.terms],
+            self.residual.numpy().copy(),
+        )
         least = self.settings.screening.least_rows
         for (place, i), jump in zip(steps, jumps.numpy(), strict=True):
-            column, sign, cut = found[place][i]
+            column, sign, cut = factors[place][i]
             rows = self.order(column)[jump[self.order(column)] != 0]
             values, jump = self.columns[column].numpy()[rows], jump[rows]
             bare = residual[rows] + jump * (sign * (values - cut) > 0)
@@ -196,9 +199,9 @@ class Search:
             gains[slice(-least + 1, None) if sign > 0 else slice(least - 1)] = -np.inf
             if gains.max(initial=-np.inf) > -np.inf:
                 cut = float(values[gains.argmax() :][:2].mean())
-                found[place][i] = Factor(column, sign, cut)
+                factors[place][i] = Factor(column, sign, cut)
                 residual[rows] = bare - jump * (sign * (values - cut) > 0)
-        return [Term(tuple(sorted(f)), t.arm) for f, t in zip(found, self.terms, strict=True)]
+        return [Term(tuple(sorted(f)), t.arm) for f, t in zip(factors, self.terms, strict=True)]
 
     def _costs(self, terms: Sequence[Term]) -> np.ndarray:
         """The χ² that each must earn, as `SearchSettings` says."""
@@ -266,9 +269,9 @@ class Search:
         expected = squares.sum(1) * errors.sum() / self.count
         return (squares @ errors / (expected + 1e-30)).clamp(min=1).numpy()
 
-    def _keep(self, found: Stepwise, terms: list[Term], left: Tensor) -> None:
-        self.terms, self.slopes = [terms[i] for i in found.chosen], as_tensor(found.slopes).float()
-        self.left, self.inverse = left[found.chosen], found.inverse
+    def _keep(self, best: Stepwise, terms: list[Term], left: Tensor) -> None:
+        self.terms, self.slopes = [terms[i] for i in best.chosen], as_tensor(best.slopes).float()
+        self.left, self.inverse = left[best.chosen], best.inverse
         self.residual = self.left_y[0] - self.slopes @ self.left
 
 
@@ -277,13 +280,13 @@ def _variants(terms: Sequence[Term]) -> Iterator[Term]:
     cuts = sorted({(f.column, f.cut) for term in terms for f in term.product if f.sign})
     for product, arm in terms:
         ways = (sorted({f, f._replace(sign=-f.sign)}) for f in product)
-        found = list(itertools.product(*ways)) if len(product) > 1 else []
+        shapes = list(itertools.product(*ways)) if len(product) > 1 else []
         for i, (column, sign, own) in enumerate(product):
             others = [(abs(cut - own), cut) for j, cut in cuts if j == column and cut != own]
             if others:
                 nearest = Factor(column, sign or 1, min(others)[1])
-                found.append((*product[:i], nearest, *product[i + 1 :]))
-        yield from (Term(tuple(sorted(factors)), arm) for factors in found)
+                shapes.append((*product[:i], nearest, *product[i + 1 :]))
+        yield from (Term(tuple(sorted(factors)), arm) for factors in shapes)
 
 
 def _outline(term: Term) -> tuple[object, ...]:

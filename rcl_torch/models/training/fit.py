@@ -8,9 +8,10 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from rcl_torch.models.learner import Progress, Runtime
+from rcl_torch.models.learner import Progress
 from rcl_torch.models.networks.losses import check_converging, noise_level
 from rcl_torch.models.networks.recipe import Recipe, Schedule
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.models.training.loading import Reader, Shuffled
 from rcl_torch.models.training.member import Member, Weights
 from rcl_torch.tables.sample import Split

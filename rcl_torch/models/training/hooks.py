@@ -8,7 +8,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
 from rcl_torch.errors import InputError
-from rcl_torch.models.learner import Runtime
+from rcl_torch.models.runtime import Runtime
 
 
 def callbacks_for(runtime: Runtime) -> list[Callback]:

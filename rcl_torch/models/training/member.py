@@ -53,7 +53,7 @@ class Member:
 
         The features are the third output of `forward`, or else what a built-in trunk gives.
         """
-        module, (for_g, for_pi), found = self.module, self.kept, []
+        module, (for_g, for_pi), batches = self.module, self.kept, []
         encoded: list[Tensor] = []
         with ExitStack() as stack:
             loader = stack.enter_context(closing(Loader.in_order(reader, rows, self.batch_size)))
@@ -76,9 +76,9 @@ class Member:
                     g = g + z.float() @ self.slopes
                 features = (features or encoded[-1:]) if reader.inputs else []
                 flat = [part.reshape(len(own), -1).float().cpu() for part in features]
-                found.append([g.T, logits.softmax(0).T, *flat])
+                batches.append([g.T, logits.softmax(0).T, *flat])
                 encoded.clear()
-        return [torch.cat(parts) for parts in zip(*found, strict=True)]
+        return [torch.cat(parts) for parts in zip(*batches, strict=True)]
 
     def adopt(self, kept: list[Weights]) -> None:
         """Take these weights for g and for π, and go to the host."""

@@ -8,7 +8,8 @@ import torch
 
 from rcl_torch.models.networks.recipe import Recipe
 from rcl_torch.models.parts import OUTCOME, PROPENSITY, FittedPart, Part, Predicted, Task
-from rcl_torch.models.training.learner import FittedNetworks, NetworkLearner
+from rcl_torch.models.training.fitted import FittedNetworks
+from rcl_torch.models.training.learner import NetworkLearner
 from rcl_torch.tables.sample import Sample
 
 

@@ -130,12 +130,12 @@ class PlainFit(Fit):
                 g, logits, *_ = outputs(network, batch, self.n_arms, count)
             mass = targets.mean(torch.ones_like(targets.outcome))
             sums += count * torch.stack([*fit_losses(g, logits, targets, is_binary(network)), mass])
-        found = torch.zeros(4, device=device)
-        found[:2] = sums[:2] / sums[2].clamp(min=1e-30)
-        found[2] += sum(self.losses) / max(len(self.losses), 1)
+        losses = torch.zeros(4, device=device)
+        losses[:2] = sums[:2] / sums[2].clamp(min=1e-30)
+        losses[2] += sum(self.losses) / max(len(self.losses), 1)
         if isinstance(network, Network):
-            found[3] += network.penalty(self.schedule.rows, self.steps)
-        return found[None]
+            losses[3] += network.penalty(self.schedule.rows, self.steps)
+        return losses[None]
 
     def snapshot(self, place: int) -> Weights:
         state = self.network.state_dict()

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
-from rcl_torch.models.learner import Runtime
 from rcl_torch.models.networks.losses import Targets, data_loss, fit_losses, tying_rate
+from rcl_torch.models.runtime import Runtime
 from rcl_torch.models.training.fit import Fit
 from rcl_torch.models.training.member import Weights
 from rcl_torch.models.training.stacked_network import StackedNetwork
@@ -115,15 +115,15 @@ class StackedFit(Fit):
             self.train_loss = data_loss(outcome, logits, Targets(*rest), binary, recipe)
 
     def measure(self) -> Tensor:
-        network, found = self.network, self.state.new_zeros(len(self.active), 4)
+        network, losses = self.network, self.state.new_zeros(len(self.active), 4)
         layers = network.unpack(self.state[1])
         for z, arm, y, share in zip(*(v.split(1024, 1) for v in self.validation), strict=True):
             outputs = network.forward(layers, z, network.places(z))
             targets = Targets(arm, y, share * share.shape[1])  # so that the chunks' means add up
-            found[:, :2] += torch.stack(fit_losses(*outputs, targets, network.like.binary), 1)
-        found[:, 2] = self.train_loss
-        found[:, 3] += network.penalty(layers, self.schedule.rows, self.steps)
-        return found
+            losses[:, :2] += torch.stack(fit_losses(*outputs, targets, network.like.binary), 1)
+        losses[:, 2] = self.train_loss
+        losses[:, 3] += network.penalty(layers, self.schedule.rows, self.steps)
+        return losses
 
     def snapshot(self, place: int) -> Weights:
         return {"flat": self.state[1, place].clone()}

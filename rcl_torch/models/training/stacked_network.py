@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from rcl_torch.models.networks import step_functions
 from rcl_torch.models.networks.losses import (
-    SHRINKAGE,
+    PENALTY_SHAPE,
     Targets,
     covariate_norms,
     data_loss,
@@ -118,13 +118,13 @@ class StackedNetwork:
         tape: Tape = {part: [] for part in layers}
         outcome, logits = self.forward(layers, z, places, tape)
         in_outcome, in_logits = self._in_outputs(outcome, logits, targets)
-        found: dict[str, list[Tensor]] = {part: [] for part in layers}
+        gradients: dict[str, list[Tensor]] = {part: [] for part in layers}
 
         def back(part: str, slope: Tensor) -> Tensor:
             """From the gradient in the part's output, that in its input, if that is learnt."""
             for depth, (matrix, inputs, before) in reversed(list(enumerate(tape[part]))):
                 slope = slope.view(*matrix.shape[:2], -1) if part == "heads" else slope
-                found[part][:0] = torch.bmm(slope, inputs.mT), slope.sum(2)
+                gradients[part][:0] = torch.bmm(slope, inputs.mT), slope.sum(2)
                 if before is not None:
                     slope = torch.bmm(matrix.mT, slope)
                     slope = through_activation(slope, before) if depth else slope
@@ -135,21 +135,24 @@ class StackedNetwork:
             in_shared = in_shared.add_(from_propensity) if self.like.on_trunk else in_shared
             back("trunk", through_activation(in_shared, top))
 
-        (*on_inputs, on_jumps), knee = penalty_strengths(recipe, rows, step), SHRINKAGE.knee
+        (*on_inputs, on_jumps), knee = penalty_strengths(recipe, rows, step), PENALTY_SHAPE.knee
         for part, strength in zip(self._first_parts(), on_inputs, strict=False):
             if strength:
                 norms = covariate_norms(matrix := layers[part][0][0])
                 divisor = (norms + knee).mul_(norms).div_(noise)
-                found[part][0].addcdiv_(matrix, divisor, value=strength * knee)
+                gradients[part][0].addcdiv_(matrix, divisor, value=strength * knee)
         for depth, (matrix, *_) in enumerate(tape["heads"]) if recipe.head_penalty else ():
-            found["heads"][2 * depth].add_(matrix, alpha=2 * recipe.head_penalty)
+            gradients["heads"][2 * depth].add_(matrix, alpha=2 * recipe.head_penalty)
         for jumps, _ in layers["jumps"]:
             assert places is not None
             slope = in_outcome.sum(1, keepdim=True)
             in_jumps = step_functions.gradient(jumps, places, slope)
-            found["jumps"] = [in_jumps.addcmul_(jumps.sign(), noise, value=on_jumps), slope.sum(2)]
+            gradients["jumps"] = [
+                in_jumps.addcmul_(jumps.sign(), noise, value=on_jumps),
+                slope.sum(2),
+            ]
         return (
-            self.pack((piece for part in found.values() for piece in part), z.shape[0]),
+            self.pack((piece for part in gradients.values() for piece in part), z.shape[0]),
             outcome,
             logits,
         )
