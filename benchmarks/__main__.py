@@ -12,6 +12,7 @@ from benchmarks.records import machine
 RUNS = {
     "suite": "suite",
     "alarms": "suite",
+    "constants": "constants",
     "leakage": "leakage",
     "optimism": "leakage",
     "compare": "compare",
@@ -43,6 +44,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("--suites", nargs="+", default=["tuning"], help="a group, design, or folder of suites")
     add("--estimand", choices=["ate", "att", "overlap"], default="ate", help="for suite")
     add("--designs", nargs="+", help="for studies and release; all of them if left out")
+    add("--changes", nargs="+", help="for constants, each as Class.field=value")
     add("--release", type=Path, help="for release: a checkout of the earlier version")
     add("--model", help="for studies and nsw: a model's name, or linear")
     add("--estimator", help="for studies and nsw")

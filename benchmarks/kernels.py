@@ -31,7 +31,7 @@ def kernels(args: Namespace) -> pd.DataFrame:
     """Milliseconds of each, and how far apart their results are, over the largest value."""
     torch.set_num_threads(args.threads)
     z = torch.randn(2048, COLUMNS, generator=torch.Generator().manual_seed(0))
-    u, points, batch = z / 9, z[: Matern.most_points] / 9, z[: Matern.batch[1]]
+    u, points, batch = z / 9, z[: Matern.points] / 9, z[: Matern.batch]
     theirs = gpytorch.kernels.MaternKernel(2.5).initialize(lengthscale=1.0).requires_grad_(False)
     problem = torch.full((2 * COLUMNS + 4,), -2.5), batch, (batch[:, 0] > 0).long(), batch[:, 1]
     gram = z.double().T @ z.double()

@@ -14,7 +14,8 @@ from rcl_torch.models.crossfit import cross_fit
 from rcl_torch.models.folds import make_folds
 from rcl_torch.tables.sample import Sample
 
-TABLES = {"small": 60, "belloni": 60, "interaction": 60, "interaction:12000": 10}
+TABLES = {"small": 60, "belloni": 60, "interaction": 60, "belloni:1000": 30, "belloni:4000": 10}
+TABLES |= {"interaction:12000": 10}
 WITH_PRODUCTS = {"interaction": 12, "rules": 12, "interaction:12000": 4, "interaction:60000": 2}
 """Each design, with its rows if they are not its own, and the draws to take of it."""
 

@@ -37,6 +37,8 @@ def stored(
                 propensity=study.propensity,
                 g=g,
                 logits=logits,
+                outcome_parts=[one.name for one in every[0]],
+                propensity_parts=[one.name for one in every[1]],
             )
     return dict(np.load(path))
 
@@ -53,19 +55,23 @@ def blended(
     given = {role: found[role] for role in ("outcome_pred", "propensity")}
     arm, ones = problem.treatment, np.ones(len(problem.outcome))
     if outcome:
-        g, prior_sds = _without(outcome, "outcome", found["g"])
+        g, prior_sds = _without(outcome, "outcome", found["outcome_parts"], found["g"])
         shares = outcome_shares(g[:, np.arange(len(arm)), arm], problem.outcome, ones, prior_sds)
         given["outcome_pred"] = np.tensordot(shares, g, 1)
     if propensity:
-        logits, prior_sds = _without(propensity, "propensity", found["logits"])
+        logits, prior_sds = _without(
+            propensity, "propensity", found["propensity_parts"], found["logits"]
+        )
         factors, intercepts = logit_shares(logits, arm, ones, prior_sds)
         given["propensity"] = softmax(np.tensordot(factors, logits, 1) + intercepts, 1)
     return given
 
 
-def _without(names: Sequence[str], target: str, each: np.ndarray) -> tuple[np.ndarray, list[float]]:
+def _without(
+    names: Sequence[str], target: str, present: np.ndarray, each: np.ndarray
+) -> tuple[np.ndarray, list[float]]:
     from rcl_torch.models.auto import default_parts
 
-    parts = [one for one in default_parts() if target in one.predicts]
-    kept = [i for i, one in enumerate(parts) if one.name not in names]
-    return each[kept], [parts[i].prior_sd for i in kept]
+    prior_sds = {one.name: one.prior_sd for one in default_parts() if target in one.predicts}
+    kept = ~np.isin(present, names)
+    return each[kept], [prior_sds[name] for name in present[kept]]

@@ -5,8 +5,9 @@ from argparse import Namespace
 import numpy as np
 import pytest
 
-from benchmarks import compare, designs, methods, problems, suite
+from benchmarks import compare, constants, designs, methods, problems, suite
 from benchmarks.speed import algorithm_1
+from rcl_torch.models.auto import named_blend
 from tests import oracle
 
 
@@ -72,3 +73,15 @@ def test_a_folder_of_suites_gives_a_row_for_each(tmp_path, monkeypatch):
     vars(args).update(threads=1, device="cpu", estimand="ate", methods=["two"])
     found = suite.suite(args)
     assert found["bias"].tolist() == [1.5, -0.5, 0.5] and found["coverage"].tolist() == [0, 1, 0.5]
+
+
+def test_a_constant_is_changed_in_every_part_that_has_it_and_a_wrong_name_is_refused():
+    default = named_blend("auto")
+    assert default not in [constants.changed(default, one) for one in constants.CHANGES]
+    parts = constants.changed(default, "Trees.penalty=0.5").parts
+    assert [one.part.penalty for one in parts if one.name == "trees"] == [0.5, 0.5]
+    assert [one for one in parts if one.name != "trees"] == [
+        one for one in default.parts if one.name != "trees"
+    ]
+    with pytest.raises(SystemExit, match=r"no constant Trees\.penality"):
+        constants.changed(default, "Trees.penality=0")

@@ -88,12 +88,23 @@ class Ridge:
         """The weights w, (..., F, K), for K outcomes with the sums b = Zᵀ W y, (..., F, K)."""
         return self.unwhiten(self.whiten(sides))
 
+    def whitening(self, dtype: torch.dtype | None = None) -> Tensor:
+        """L⁻¹, (..., F, F). Each strip of it starts at the diagonal, which saves half the time."""
+        root = self.root.to(dtype or self.root.dtype)
+        inverse, size = torch.zeros_like(root), root.shape[-1]
+        for start in range(0, size, _STRIP):
+            eye = torch.eye(
+                size - start, min(size - start, _STRIP), dtype=root.dtype, device=root.device
+            )
+            strip = torch.linalg.solve_triangular(root[..., start:, start:], eye, upper=False)
+            inverse[..., start:, start : start + _STRIP] = strip
+        return inverse
+
     def inverse(self) -> Tensor:
         """(G + diag λ)⁻¹, (..., F, F)."""
         if self.root.device.type != "mps":  # which lacks this kernel
             return torch.cholesky_inverse(self.root).mT
-        eye = torch.eye(self.root.shape[-1], dtype=self.root.dtype, device=self.root.device)
-        half = self.whiten(eye)
+        half = self.whitening()
         return half.mT @ half
 
 

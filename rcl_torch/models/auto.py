@@ -20,7 +20,8 @@ def default_parts(recipe: Recipe = IN_BLEND) -> tuple[Named, ...]:
         Named("linear", Logistic(), (PROPENSITY,)),
         Named("trees", PropensityTrees(), (PROPENSITY,)),
         Named("kernel", GaussianProcess(), (OUTCOME,)),
-        Named("trees", OutcomeTrees(), (OUTCOME,), base="kernel"),
+        # In a shorter table, what the kernel's features miss is small beside an effect's noise.
+        Named("trees", OutcomeTrees(), (OUTCOME,), base="kernel", least_rows=10_000),
         Named("index", SingleIndex(), (OUTCOME,)),
     )
 

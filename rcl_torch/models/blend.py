@@ -42,6 +42,7 @@ class Named(NamedTuple):
         predicts: Its targets. A part of the propensity alone never sees an outcome.
         base: An earlier part, whose residuals it learns and to whose outcomes its own are added.
         prior_sd: Of its share, whose prior mean is in proportion to the square.
+        least_rows: A table with fewer goes without the part.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Named(NamedTuple):
     predicts: tuple[str, ...]
     base: str | None = None
     prior_sd: float = 0.3
+    least_rows: int = 0
 
 
 @dataclass(frozen=True)
@@ -91,21 +93,13 @@ class Models:
             return x
         return np.hstack([x, np.einsum("kia,kas->is", logits, self.steering)], dtype=x.dtype)
 
-    def predict(
-        self, x: np.ndarray, member: int, idle: Sequence[str] = ()
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each part's outcomes and each part's logits, both (parts, N, n).
-
-        The outcomes of the parts that are named `idle` may be left at 0.
-        """
+    def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each part's outcomes and each part's logits, both (parts, N, n)."""
         each = {i: self.fitted[i].predict(x, member) for i in self.selection}
         x = self.steered(x, [each[i][PROPENSITY] for i in self.selection])
-        bases = {one.base for one in self.of(OUTCOME) if one.name not in idle}
         outcomes: dict[str | None, np.ndarray] = {}
         for i, one in enumerate(self.parts):
-            if one.predicts == (OUTCOME,) and one.name in set(idle) - bases:
-                outcomes[one.name] = np.zeros((len(x), self.steering.shape[1]))
-            elif OUTCOME in one.predicts:
+            if OUTCOME in one.predicts:
                 each[i] = self.fitted[i].predict(x, member)
                 outcomes[one.name] = each[i][OUTCOME] + outcomes.get(one.base, 0)
         g = np.stack(list(outcomes.values()))
@@ -145,9 +139,7 @@ class FittedBlend(Fitted):
     @on_host()
     @full_precision()
     def predict(self, x: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
-        pairs = zip(self.models.of(OUTCOME), self.shares[OUTCOME], strict=True)
-        idle = [one.name for one, share in pairs if not share]
-        return self._blended(*self.models.predict(x, member, idle))
+        return self._blended(*self.models.predict(x, member))
 
     def held_out(
         self, sample: Sample, rows: np.ndarray, member: int
@@ -182,7 +174,6 @@ class Blend(Learner):
         strong_selection: An arm's log-odds become a column for the other parts if their SD is
             above this. Where the arms barely overlap, a curve along the propensity would otherwise
             be taken for a difference between them. Elsewhere they add more noise than they remove.
-        least_share: A part of the outcome with less is not worth its predictions.
         threaded_rows: With fewer, more threads gain little and stall beside a busy process.
     """
 
@@ -190,7 +181,6 @@ class Blend(Learner):
     subset_cells: int = 1_000_000
     subset_rows: tuple[int, int] = (25_000, 200_000)
     strong_selection: float = 2.0
-    least_share: float = 0.02
     threaded_rows: int = 10_000
 
     def fit(
@@ -202,10 +192,11 @@ class Blend(Learner):
         progress: Progress | None = None,
     ) -> FittedBlend:
         task, chosen, arm_sizes = self._task(sample, splits, seed, runtime)
-        models = Models(self.parts, {}, np.zeros((0, sample.n_arms, 0)), sample.binary)
+        parts = [one for one in self.parts if len(sample.x) >= one.least_rows]
+        models = Models(parts, {}, np.zeros((0, sample.n_arms, 0)), sample.binary)
         with _computing(runtime.threads or (1 if arm_sizes.sum() < self.threaded_rows else None)):
             for i in models.selection:
-                models.fitted[i] = self.parts[i].part.fit(task)
+                models.fitted[i] = parts[i].part.fit(task)
             models, steered = replace(models, steering=self._steering(models, task)), task
             if models.steering.size:
                 logits = models.selection_logits(sample.x, [split.test for split in splits])
@@ -260,15 +251,15 @@ class Blend(Learner):
             return models.steering
         subset, eye = task.subset, np.eye(task.subset.n_arms)
         logits = models.selection_logits(subset.x, [fold.held_out for fold in task.folds])
-        prior_sds = [self.parts[i].prior_sd for i in models.selection]
+        prior_sds = [models.parts[i].prior_sd for i in models.selection]
         factors = logit_shares(logits, subset.treatment, task.weights, prior_sds)[0]
         every = factors[:, None, None] * (eye[:, 1:] - eye[:, :1])
         return every[..., np.einsum("kia,kas->is", logits, every).std(0) > self.strong_selection]
 
     def _fit_the_rest(self, models: Models, task: Task, progress: Progress | None) -> None:
-        places = {one.name: i for i, one in enumerate(self.parts) if OUTCOME in one.predicts}
+        places = {one.name: i for i, one in enumerate(models.parts) if OUTCOME in one.predicts}
         for step, i in enumerate(places.values()):
-            one, report = self.parts[i], stage(progress, step, len(places))
+            one, report = models.parts[i], stage(progress, step, len(places))
             own = replace(task, progress=report, device=_device(models))
             if one.base:
                 base = models.fitted[places[one.base]]
@@ -295,13 +286,12 @@ class Blend(Learner):
         g = g[:, np.arange(len(y)), arm]
         prior_sds = {target: [one.prior_sd for one in models.of(target)] for target in TARGETS}
         shares = outcome_shares(g, y, weights, prior_sds[OUTCOME])
-        shares *= shares >= self.least_share
         factors, intercepts = logit_shares(logits, arm, weights, prior_sds[PROPENSITY])
         fits = {
             OUTCOME: np.array([r2(one, y, weights) for one in g]),
             PROPENSITY: np.array([logit_r2(one, arm, weights) for one in logits]),
         }
-        weighed = {OUTCOME: shares / shares.sum(), PROPENSITY: factors}
+        weighed = {OUTCOME: shares, PROPENSITY: factors}
         return FittedBlend(models, weighed, intercepts, fits, known)
 
 

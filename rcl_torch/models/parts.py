@@ -5,7 +5,7 @@ A part is a frozen class of settings with a `fit`, which returns a frozen class 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from types import UnionType
 from typing import Any, ClassVar, NamedTuple, Self, get_args
 
@@ -44,6 +44,7 @@ class Task:
         offset: For a part with a base, each member's outcomes of the `subset` by that base,
             (M, N, n). The part is to predict what they leave.
         device: Where an earlier part has trained.
+        shared: What one part has computed and another may reuse, under its settings.
     """
 
     sample: Sample
@@ -57,6 +58,7 @@ class Task:
     progress: Progress | None = None
     offset: np.ndarray | None = None
     device: torch.device = HOST
+    shared: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def weights(self) -> np.ndarray:

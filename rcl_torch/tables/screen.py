@@ -227,7 +227,7 @@ class Screen:
 
     def _standard(self, name: str) -> np.ndarray:
         block = self.x[self.rows, self.places[name][1]].astype(np.float64)
-        block = self._centred(np.nan_to_num(block - np.fmin.reduce(block)))
+        block = self._centred(np.fmax(block - np.fmin.reduce(block), 0))  # missing is 0
         return block / np.maximum(np.linalg.norm(block, axis=0), np.finfo(float).tiny)
 
 

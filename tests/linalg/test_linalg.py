@@ -24,6 +24,13 @@ def test_ridge_is_scikit_learns_for_each_penalty_of_a_batch():
     np.testing.assert_allclose(fit.inverse()[0], np.linalg.inv(gram(z).numpy() + np.eye(4) / 2))
 
 
+@pytest.mark.parametrize("size", [1, 128, 300])
+def test_the_whitening_matrix_is_the_inverse_of_the_factor(size):
+    z = normal(2, 20, size)
+    expected = np.linalg.inv(np.linalg.cholesky((z.mT @ z).numpy() + np.eye(size)))
+    np.testing.assert_allclose(Ridge(z.mT @ z, 1.0).whitening(), expected, atol=1e-10)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_singular_system_in_any_units_gives_the_fit_of_least_squares(dtype):
     a, b, y = normal(3, 200)

@@ -237,6 +237,32 @@ def test_one_line_adds_a_part_which_is_weighed_saved_and_restored():
     np.testing.assert_array_equal(again.predict(sample.x, 1), fitted.predict(sample.x, 1))
 
 
+def test_trees_on_a_base_mend_the_step_that_it_misses():
+    plain, target = plain_sample(600, 4), ("outcome",)
+    sample = replace(plain, outcome=plain.outcome + 4 * (plain.x[:, 3] > 0))
+    parts = (
+        blend.Named("linear", Logistic(), ("propensity",)),
+        blend.Named("levels", Levels(), target),
+        blend.Named("alone", OutcomeTrees(), target),
+        blend.Named("mended", OutcomeTrees(), target, base="levels"),
+    )
+    fitted = cross_fit(blend.Blend(parts), sample, make_folds(sample, 2)).fitted
+    levels, alone, mended = 1 - fitted.r2["outcome"]
+    assert mended < 0.7 * alone and mended < 0.3 * levels
+
+
+@pytest.mark.parametrize(("spare", "expected"), [(0, ["first", "late"]), (1, ["first"])])
+def test_a_table_with_too_few_rows_for_a_part_goes_without_it(spare, expected):
+    sample, target = plain_sample(), ("outcome",)
+    late = blend.Named("late", Levels(), target, least_rows=len(sample.x) + spare)
+    linear = blend.Named("linear", Logistic(), ("propensity",))
+    learner = blend.Blend((blend.Named("first", Levels(), target), late, linear))
+    fitted = cross_fit(learner, sample, make_folds(sample, 2)).fitted
+    again = learner.restore(fitted.state(), sample)
+    assert [one["part"] for one in again.parts()] == [*expected, "linear"]
+    np.testing.assert_array_equal(again.predict(sample.x, 1), fitted.predict(sample.x, 1))
+
+
 def test_a_saved_blend_keeps_the_settings_that_it_predicts_with():
     sample = plain_sample()
     learner = with_process(GaussianProcess(taming=Taming(limit=1.0, wild=1.1)))

@@ -33,18 +33,19 @@ def test_the_likelihoods_gradient_is_autograds():
     np.testing.assert_allclose(found, logs.grad, atol=1e-5)
 
 
-def sums(phi, arm, y, layout):
+def sums(phi, arm, y):
     parts = map(torch.from_numpy, (phi, arm, y, np.ones(len(y))))
-    return Sums.of(Observations(*parts, arm.max() + 1), layout)
+    return Sums.of(Observations(*parts, arm.max() + 1))
 
 
 def test_the_posterior_is_that_of_one_large_ridge_regression():
     rng = np.random.default_rng(0)
     phi, y, arm, own = rng.normal(size=(90, 6)), rng.normal(size=90), np.arange(90) % 3, [0, 1, 2]
-    layout = Layout.of([Family(np.arange(5), 1.0, 2)], Shrinkage(rounding=0))
+    families = Family(np.arange(2), 1.0), Family(np.arange(3), 1.0, own=False)
+    layout = Layout.of(families, Shrinkage(rounding=0))
     shared, apart = rng.uniform(0.05, 1, 6), rng.uniform(0.05, 1, (3, 6))
     prior = Prior(torch.tensor(shared).log(), torch.tensor(apart).log())
-    found = Posterior(Regression(sums(phi, arm, y, layout), layout), prior)
+    found = Posterior(Regression(sums(phi, arm, y), layout), prior)
     wide = np.hstack([phi, *(phi[:, own] * (arm == a)[:, None] for a in range(3))])
     inverse = np.linalg.inv(wide.T @ wide + np.diag(1 / np.r_[shared, apart[:, own].ravel()]))
     np.testing.assert_allclose(
@@ -53,7 +54,7 @@ def test_the_posterior_is_that_of_one_large_ridge_regression():
     determined = np.concatenate([part.ravel() for part in found.determined])
     np.testing.assert_allclose(determined, np.diag(inverse @ wide.T @ wide), atol=1e-5)
     other = rng.normal(size=90)
-    sides, fit = sums(phi, arm, other, layout).sides[..., None], wide @ inverse @ wide.T @ other
+    sides, fit = sums(phi, arm, other).sides[..., None], wide @ inverse @ wide.T @ other
     weights = found.weights_for(sides).numpy()[arm, :, 0]
     np.testing.assert_allclose((phi * weights).sum(1), fit, atol=1e-6)
     assert sum(part.square().sum() for part in found.whiten(sides)) == pytest.approx(other @ fit)
@@ -63,8 +64,8 @@ def test_the_prior_recovers_each_familys_variance():
     rng = np.random.default_rng(0)
     phi, arm = np.c_[np.ones(3000), rng.normal(size=(3000, 200))], np.arange(3000) % 2
     y = phi[:, 1:] @ (rng.normal(size=200) * np.repeat([0.5, 0.05], 100)) + rng.normal(size=3000)
-    layout = Layout.of([Family(np.zeros(100), 0.03, 0)] * 2, Shrinkage())
-    spreads = (Regression(sums(phi, arm, y, layout), layout).learn(8).shared[1:] / 2).exp()
+    layout = Layout.of([Family(np.zeros(100), 0.03, own=False)] * 2, Shrinkage())
+    spreads = (Regression(sums(phi, arm, y), layout).learn(8).shared[1:] / 2).exp()
     np.testing.assert_allclose(spreads, [0.5, 0.05], rtol=0.25)
 
 

@@ -56,8 +56,8 @@ def table(outcome, seed=0, n=2):
 def lines(rows):
     """The smoother of a line and each arm's level."""
     features = rows._replace(z=torch.nn.functional.pad(rows.z, (1, 0), value=1.0))
-    layout = Layout.of([Family(np.arange(12), 1e4, 0)], Shrinkage())
-    problem = Regression(Sums.of(features, layout), layout)
+    layout = Layout.of([Family(np.arange(12), 1e4, own=False)], Shrinkage())
+    problem = Regression(Sums.of(features), layout)
     return Smoother(Posterior(problem, problem.learn(0)), features)
 
 

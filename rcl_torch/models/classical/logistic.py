@@ -40,7 +40,7 @@ class Logistic(Part):
 
     def fit(self, task: Task) -> FittedLogistic:
         subset = task.subset
-        columns = self.taming.fit(subset.x, task.rng())
+        columns = self.taming.of_subset(task)
         z, marks = columns(as_tensor(subset.x))[0].numpy(), np.eye(subset.n_arms)[subset.treatment]
         return FittedLogistic(columns, self.slopes(z, marks, task.weights, task.folds))
 

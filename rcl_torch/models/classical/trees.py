@@ -28,6 +28,7 @@ _ALWAYS = {
     "deterministic": True,
     "force_row_wise": True,
     "feature_pre_filter": False,
+    "is_enable_sparse": False,  # faster, even on dummies
     "verbose": -1,
 }
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rcl_torch.linalg.lowrank import principal_axes
 from rcl_torch.linalg.scaling import associations, moments, quantiles, standardiser
-from rcl_torch.models.parts import Stored
+from rcl_torch.models.parts import Stored, Task
 from rcl_torch.tensors import as_tensor
 
 
@@ -72,6 +72,12 @@ class Taming:
         """About how many tamed columns a table of so many gives."""
         return columns if columns <= self.most_columns else self.components
 
+    def of_subset(self, task: Task) -> TamedColumns:
+        """Fitted to the table's own columns, once for all the parts that ask."""
+        if self not in task.shared:
+            task.shared[self] = self.fit(task.subset.x[:, : task.covariates], task.rng())
+        return task.shared[self]
+
     def fit(
         self, x: np.ndarray, rng: np.random.Generator, targets: Tensor | None = None
     ) -> TamedColumns:
@@ -81,7 +87,7 @@ class Taming:
         columns whose correlation with any of the `targets`, (N, K), is beyond chance.
         """
         some = slice(None, None, -(-len(x) // self.most_rows))
-        ordered = as_tensor(np.sort(x[some], 0)).double()
+        ordered = as_tensor(np.sort(np.ascontiguousarray(x[some].T))).T.double()
         low, median, high = quantiles(ordered, 0.16, 0.5, 0.84)
         z = (ordered - median).nan_to_num(0)
         reach = z.abs().topk(min(3 + len(z) // 200, len(z)), 0).values[-1]

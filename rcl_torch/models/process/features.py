@@ -77,19 +77,18 @@ class Features(Stored):
         p, projected = self.columns.projection.shape
         return projected or p + len(self.columns.heavy)
 
-    def families(self, bands: Sequence[int]) -> list[Family]:
-        """Each column, product, column's splines and band of eigenfunctions has its own variance.
+    def families(self) -> list[Family]:
+        """Each column, each product, each column's splines, and the kernel has its own variance.
 
-        Only the eigenfunctions up to the last band's edge may differ between the arms. The first
-        guesses give the lines, the splines and each band about the noise's variance in all.
+        At first the lines, the splines and the kernel each get about the noise's variance in all.
         """
-        order = np.arange(self.kernel.projection.shape[1] if self.kernel else 0)
+        kernel = np.zeros(self.kernel.projection.shape[1] if self.kernel else 0)
         bent = self.bent.cpu().numpy()
         return [
-            Family(np.arange(self.lines), 1 / max(self.lines, 1), self.lines),
-            Family(np.arange(len(self.products)), 1 / 3, len(self.products)),
-            Family(bent, 1 / 3 / max(len(set(bent)), 1), len(bent)),
-            Family(np.searchsorted(bands, order, side="right"), 1.0, bands[-1]),
+            Family(np.arange(self.lines), 1 / max(self.lines, 1)),
+            Family(np.arange(len(self.products)), 1 / 3),
+            Family(bent, 1 / 3 / max(len(set(bent)), 1)),
+            Family(kernel, 1.0),
         ]
 
 
@@ -105,14 +104,11 @@ class Splines:
 
     Attributes:
         total, most_knots, rows_per_knot: Bounds on the knots of all columns, and of each.
-        decay: How fast a curve's prior SD falls with its roughness. At 1 their sum is like a cubic
-            spline, and at 0.5 as rough as a random walk.
     """
 
     total: int = 400
     most_knots: int = 16
     rows_per_knot: int = 25
-    decay: float = 0.75
 
     def fit(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For tamed columns (N, d), B knots: halfway between even and quantile spacing.
@@ -147,12 +143,12 @@ class Splines:
     def _curves(self, z: np.ndarray, knots: np.ndarray) -> np.ndarray:
         """The principal components of |z − knots| beside a line, as weights on (1, z, |z − knots|).
 
-        For C columns with K knots each: (C, N), (C, K) → (C, 2 + K, K).
+        They keep their sizes beside the first, so under one prior variance the rough ones shrink
+        most. For C columns with K knots each: (C, N), (C, K) → (C, 2 + K, K).
         """
         line, bends = np.stack([np.ones_like(z), z], 1), np.abs(z[:, None] - knots[..., None])
         slopes = np.linalg.pinv(line @ line.swapaxes(1, 2)) @ (line @ bends.swapaxes(1, 2))
         bends -= slopes.swapaxes(1, 2) @ line
         values, vectors = np.linalg.eigh(bends @ bends.swapaxes(1, 2) / z.shape[1])
-        values = np.maximum(values, np.maximum(1e-7 * values[:, -1:], 1e-6))
-        vectors *= ((values / values[:, -1:]) ** (self.decay / 2) / np.sqrt(values))[:, None]
+        vectors /= np.sqrt(values[:, -1:, None].clip(1e-6))
         return np.concatenate([-slopes @ vectors, vectors], 1)[..., ::-1]

@@ -25,7 +25,6 @@ from rcl_torch.models.process.regression import (
     Layout,
     Observations,
     Posterior,
-    Prior,
     Regression,
     Shrinkage,
     Sums,
@@ -88,12 +87,12 @@ class _TrainingRows:
         x, arm = as_tensor(self.sample.x[rows]), as_tensor(self.sample.treatment[rows])
         return Observations(x, arm, as_tensor(y), as_tensor(self.weights[rows]), self.sample.n_arms)
 
-    def sums(self, features: Features, layout: Layout, rows: np.ndarray) -> Sums:
+    def sums(self, features: Features, rows: np.ndarray) -> Sums:
         """`features` are on the device already."""
         chunks = np.array_split(self.by_arm(rows), 1 + len(rows) // (4 * _CHUNK))
         taken = (self.take(chunk).to(self.device) for chunk in chunks)
-        each = (Sums.of(one._replace(z=features(one.z)), layout, self.solver) for one in taken)
-        return reduce(Sums.plus, each)
+        each = (Sums.of(one._replace(z=features(one.z)), self.solver) for one in taken)
+        return reduce(Sums.plus_, each)
 
 
 @dataclass(frozen=True)
@@ -109,10 +108,9 @@ class GaussianProcess(Part):
             within these bounds.
         share_features, rows_per_column: With fewer rows than either asks, one row moves the
             kernel's scales measurably, so the folds share nothing.
-        share_start: With more rows, one search of them all starts each fold's. At 1,000 rows that
-            would hide up to 2% of the squared error.
-        share_prior, share_products: With more rows than these, the folds share those too.
-        bands: The kernel's eigenfunctions get a prior variance in each of these bands of roughness.
+        share_start: With more rows, one search of them all starts each fold's, and the folds share
+            a second step towards the prior. At 1,000 rows each would hide 2% of the squared error.
+        share_prior, share_products: With more rows than these, the folds share those whole.
         kernel: None leaves only the columns, their splines and the products.
     """
 
@@ -124,7 +122,6 @@ class GaussianProcess(Part):
     share_start: int = 3_000
     share_prior: int = 10_000
     share_products: int = 50_000
-    bands: tuple[int, ...] = (16, 64, 200)
     taming: Taming = field(default_factory=Taming)
     splines: Splines = field(default_factory=Splines)
     search: SearchSettings = field(default_factory=SearchSettings)
@@ -156,7 +153,7 @@ class GaussianProcess(Part):
             return FittedProcess(*([one[0] for one in own] for own in zip(*alone, strict=True)))
         table = _TrainingRows(sample, rows, device)
         features, products = self._features(table, folds, rng)
-        layout = Layout.of(features.families(self.bands), self.shrinkage, table.solver)
+        layout = Layout.of(features.families(), self.shrinkage, table.solver)
         usable = torch.ones(len(products), len(layout.group), dtype=torch.bool)
         usable[:, 1 + features.lines :][:, : products.shape[1]] = as_tensor(products)
         features = features.to(device)
@@ -200,13 +197,13 @@ class GaussianProcess(Part):
         intervals too narrow. So they are at most a start.
         """
         layout, features = (
-            Layout.of(additive.families(self.bands), self.shrinkage),
+            Layout.of(additive.families(), self.shrinkage),
             rows._replace(z=phi),
         )
-        whole = Sums.of(features, layout)
+        whole = Sums.of(features)
         prior = Regression(whole, layout).learn(2)
         fit = Posterior(Regression(whole, layout), prior)
-        squares = fit.weights.square().mean(1) * whole.gram.diagonal()
+        squares = fit.weights.square().mean(1) * whole.squares[:-1]
         curves = squares[len(squares) - len(additive.bent) :]
         importance = squares[1 : 1 + rows.z.shape[1]].index_add(0, additive.bent, curves)
         search = Search(rows, Smoother(fit, features), importance, self.search)
@@ -214,7 +211,7 @@ class GaussianProcess(Part):
             return [[term.product for term in search.run()]], search.explained()
         start, by_fold, explained = search.run() if len(phi) > self.share_start else None, [], []
         for own in folds:
-            sums = whole.plus(Sums.of(features.take(~own), layout), -1)
+            sums = Sums.of(features.take(~own)).rest_(whole)
             fit, weights = Posterior(Regression(sums, layout, whole), prior), rows.weights * own
             search.restart(weights, Smoother(fit, features._replace(weights=weights)))
             terms = search.run() if start is None else search.retry(start)
@@ -236,23 +233,16 @@ class GaussianProcess(Part):
         for part in others[:5]:  # in the first repeat they add up to the whole; more take memory
             if not np.isin(part, rest).all():
                 break
-            kept.append(table.sums(features, layout, part))
+            kept.append(table.sums(features, part))
             rest = np.setdiff1d(rest, part, assume_unique=True)
-        whole = reduce(Sums.plus, kept or [table.sums(features, layout, rest)])
-        whole = whole.plus(table.sums(features, layout, rest)) if kept and len(rest) else whole
-        prior = Regression(whole, layout).learn(1)  # a start, which each member's own steps replace
-        if long := len(table.rows) > self.share_prior:
-            prior = self._prior(Regression(whole, layout), prior)
+        whole = reduce(Sums.plus_, kept, table.sums(features, rest))
+        # Three steps in all, as more fit noise. A member takes the last ones on its own rows.
+        own_steps = sum(len(table.rows) <= most for most in (self.share_start, self.share_prior))
+        prior = Regression(whole, layout).learn(3 - own_steps)
         members = []
         for part, marks in zip(others, usable, strict=True):
-            left_out = kept.pop(0) if kept else table.sums(features, layout, part)
-            problem = Regression(whole.plus(left_out, -1), layout, whole, marks)
-            weights = problem.weights(prior if long else self._prior(problem, prior))
+            left_out = kept.pop(0) if kept else table.sums(features, part)
+            problem = Regression(left_out.rest_(whole), layout, whole, marks)
+            weights = problem.weights(problem.learn(own_steps, prior=prior))
             members.append((weights * table.scale).float().contiguous().to(table.device))
         return members
-
-    def _prior(self, problem: Regression, start: Prior) -> Prior:
-        """Two steps on; more fit noise. The arms' own variances end halfway to being tied."""
-        last = Posterior(problem, problem.learn(1, prior=start))
-        tied, untied = last.update(tied=True), last.update(tied=False)
-        return Prior(tied.shared, (tied.own + untied.own) / 2)

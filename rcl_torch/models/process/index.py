@@ -80,7 +80,7 @@ class SingleIndex(Part):
 
     def fit(self, task: Task) -> FittedIndex:
         subset, (centre, scale) = task.subset, outcome_unit(task.subset.outcome)
-        columns = self.taming.fit(subset.x[:, : task.covariates], task.rng())
+        columns = self.taming.of_subset(task)
         y, weights = (
             as_tensor(v).float() for v in ((subset.outcome - centre) / scale, task.weights)
         )
@@ -113,9 +113,9 @@ class SingleIndex(Part):
     ) -> tuple[Tensor, Prior]:
         """Slopes that all arms share, (d,), beside a level for each; and their learnt prior."""
         d = rows.z.shape[1]
-        layout = Layout.of([Family(np.arange(d), 1 / d, 0)], self.shrinkage)
+        layout = Layout.of([Family(np.arange(d), 1 / d, own=False)], self.shrinkage)
         phi = torch.nn.functional.pad(rows.z, (1, 0), value=1.0)
-        problem = Regression(Sums.of(rows._replace(z=phi), layout), layout)
+        problem = Regression(Sums.of(rows._replace(z=phi)), layout)
         prior = problem.learn(iterations, prior=start)
         return problem.weights(prior)[1:, 0].float(), prior
 
@@ -124,9 +124,9 @@ class SingleIndex(Part):
         u = (u - centre) * gain
         bent, knots, bending = self.splines.fit(u[:, None])
         basis = torch.cat([torch.eye(len(bending), 2, dtype=bending.dtype), bending], 1)
-        families = Family(np.zeros(1), 1.0, 1), Family(bent.numpy(), 0.1, len(bent))
+        families = Family(np.zeros(1), 1.0), Family(bent.numpy(), 0.1)
         layout = Layout.of(families, replace(self.shrinkage, least_noise=self.least_noise))
-        problem = Regression(Sums.of(rows._replace(z=_corners(u, knots) @ basis), layout), layout)
+        problem = Regression(Sums.of(rows._replace(z=_corners(u, knots) @ basis)), layout)
         weights = Posterior(problem, problem.learn(2, tied=False)).weights
         return Index(slopes * gain, centre * gain, knots, basis @ weights.float())
 

@@ -6,7 +6,7 @@ variances of both maximise the marginal likelihood, by MacKay's (1992) fixed-poi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ class Shrinkage:
     own_start: float = -3.0
     relaxation: float = 1.5
     least_signal: float = 0.05
-    breadth: float = 8.0
+    breadth: float = 6.0
     own_share: float = 0.3
     least_weights: tuple[int, int] = (300, 150)
     widening: tuple[float, float] = (1.2, 0.5)
@@ -75,12 +75,12 @@ class Family(NamedTuple):
     Attributes:
         groups: Each feature's label. Features with one label share a variance.
         start: A first guess of that variance, over the noise's.
-        own: How many of the features, from the first, may differ between the arms.
+        own: Whether their weights may differ between the arms.
     """
 
     groups: np.ndarray
     start: float
-    own: int
+    own: bool = True
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Layout:
         group: Of each feature, (F,).
         family: The first group of each group's family, (G,).
         start: The logarithm of each group's first guess, (G,), in float64.
-        own: The S features that may differ between the arms.
+        own: Marks the features that may differ between the arms, (F,).
     """
 
     group: Tensor
@@ -105,10 +105,10 @@ class Layout:
         cls, families: Sequence[Family], settings: Shrinkage, solver: Device = "cpu"
     ) -> "Layout":
         """On the device that is to solve the equations."""
-        group, family, start, own = [0], [0], [1.0], [0]
+        group, family, start, own = [0], [0], [1.0], [True]
         for one in families:
             distinct, codes = np.unique(one.groups, return_inverse=True)
-            own += range(len(group), len(group) + min(one.own, len(codes)))
+            own += [one.own] * len(codes)
             group += (codes + len(family)).tolist()
             family += [len(family)] * len(distinct)
             start += [one.start] * len(distinct)
@@ -117,42 +117,37 @@ class Layout:
         return cls(**tensors, settings=settings)
 
 
-@dataclass(frozen=True)
-class Sums:
-    """Weighted sums over rows, in float64. With φₛ the features that may differ between arms:
+class Sums(NamedTuple):
+    """Σ w (φ, y)(φ, y)ᵀ over each arm's rows, (n, F + 1, F + 1) in float64; and Σ w over all."""
 
-    Attributes:
-        gram: Σ φ φᵀ, (F, F).
-        strips: Σ φₛ φᵀ over each arm, (n, S, F).
-        sides: Σ y φ over each arm, (n, F).
-        totals: Σ y², and the sum of the weights.
-    """
-
-    gram: Tensor
-    strips: Tensor
-    sides: Tensor
-    totals: Tensor
+    grams: Tensor
+    rows: float
 
     @classmethod
-    def of(cls, features: Observations, layout: Layout, solver: Device = "cpu") -> "Sums":
-        """Summed where the features are, and kept on `solver`, as the `layout` is."""
+    def of(cls, features: Observations, solver: Device = "cpu") -> "Sums":
+        """Summed where the features are, and kept on `solver`."""
         phi, arm, y, weights, n = features
-        size = phi.shape[1]
-        shapes = (size, size), (n, len(layout.own), size), (n, size), (2,)
-        total = cls(*(layout.start.new_zeros(shape) for shape in shapes))
         both = torch.cat([phi, y[:, None]], 1).mul_(weights.sqrt()[:, None])
-        for a in arm.unique().tolist():
-            sums = gram(both.index_select(0, (arm == a).nonzero()[:, 0]), solver)
-            total.gram.add_(sums[:-1, :-1])
-            total.strips[a], total.sides[a] = sums[layout.own, :-1], sums[-1, :-1]
-            total.totals[0] += sums[-1, -1]
-        total.totals[1] = weights.sum().to(solver)
-        return total
+        each = [gram(both.index_select(0, (arm == a).nonzero()[:, 0]), solver) for a in range(n)]
+        return cls(torch.stack(each), float(weights.sum()))
 
-    def plus(self, other: "Sums", sign: int = 1) -> "Sums":
-        """Over both sets of rows; with the `sign` −1, over these rows but for the `other`'s."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Sums(*(torch.add(mine, theirs, alpha=sign) for mine, theirs in pairs))
+    def plus_(self, other: "Sums") -> "Sums":
+        """Over both sets of rows. It takes the place of these sums, as fresh memory is slow."""
+        return Sums(self.grams.add_(other.grams), self.rows + other.rows)
+
+    def rest_(self, whole: "Sums") -> "Sums":
+        """Over the other rows of the `whole`. It too takes the place of these sums."""
+        return Sums(torch.sub(whole.grams, self.grams, out=self.grams), whole.rows - self.rows)
+
+    @property
+    def sides(self) -> Tensor:
+        """Σ w y φ over each arm, (n, F)."""
+        return self.grams[:, -1, :-1]
+
+    @property
+    def squares(self) -> Tensor:
+        """Σ w φ² and then Σ w y², over all arms, (F + 1,)."""
+        return self.grams.diagonal(dim1=1, dim2=2).sum(0)
 
 
 class Prior(NamedTuple):
@@ -206,27 +201,28 @@ class Posterior:
         sums, layout, settings = problem.sums, problem.layout, problem.layout.settings
         self.sums, self.layout, self.prior, whole = sums, layout, prior, problem.whole or sums
         variance, own_variance = prior.shared.exp()[layout.group], prior.own.exp()[:, layout.group]
-        norms, (least, own_least) = whole.gram.diagonal(), settings.least_weights
+        norms, (least, own_least) = whole.squares[:-1], settings.least_weights
         seen = norms if problem.usable is None else norms * problem.usable
         lines = int((layout.family == 1).sum())
-        most = max(int(settings.breadth * whole.totals[1] ** 0.5), least, own_least + lines)
+        most = max(int(settings.breadth * whole.rows**0.5), least, own_least + lines)
 
         def strongest(signal: Tensor, count: int) -> Tensor:
             values, places = signal.topk(min(count, len(signal)))
             return places[values > settings.least_signal].sort().values
 
         own_most = max(int(most * settings.own_share), own_least)
-        places = strongest((own_variance.mean(0) * seen)[layout.own], own_most)
-        self.kept, self.own_kept = kept, own = strongest(variance * seen, most), layout.own[places]
+        self.kept = kept = strongest(variance * seen, most)
+        self.own_kept = own = strongest(own_variance.mean(0) * seen * layout.own, own_most)
         floor = settings.rounding * norms + 1e-12
         self.penalty = (1 / variance + floor)[kept]
         self.own_penalty = (1 / own_variance + floor)[:, own]
 
-        strips = sums.strips.index_select(1, places)
-        self.own_system = Ridge(_columns(strips, own), self.own_penalty)
-        self.coupling = self.own_system.whiten(_columns(strips, kept)).contiguous()
+        strips = sums.grams.index_select(1, own)
+        self.own_system = Ridge(columns_of(strips, own), self.own_penalty)
+        self.coupling = self.own_system.whiten(columns_of(strips, kept)).contiguous()
         taken = gram(self.coupling.flatten(0, 1).float())  # as exact as the sums are
-        self.system = Ridge(_columns(sums.gram[kept], kept).sub_(taken), self.penalty)
+        shared = reduce(Tensor.add_, (arm.index_select(0, kept) for arm in sums.grams))
+        self.system = Ridge(columns_of(shared, kept).sub_(taken), self.penalty)
         self.shared, self.own = (part[..., 0] for part in self._solve(sums.sides[..., None]))
 
     def whiten(self, sides: Tensor) -> tuple[Tensor, Tensor]:
@@ -261,12 +257,9 @@ class Posterior:
     @cached_property
     def determined(self) -> tuple[Tensor, Tensor]:
         """MacKay's γ = 1 − posterior / prior variance, of each shared and each own weight."""
-
-        def inverse(root: Tensor) -> Tensor:  # float32 is enough for a step, and twice as fast
-            eye = torch.eye(root.shape[-1], dtype=torch.float32, device=root.device)
-            return torch.linalg.solve_triangular(root.float(), eye, upper=False)
-
-        whitening, own_whitening = inverse(self.system.root), inverse(self.own_system.root)
+        # float32 is enough for a step, and twice as fast.
+        whitening = self.system.whitening(torch.float32)
+        own_whitening = self.own_system.whitening(torch.float32)
         through_shared = own_whitening.mT @ self.coupling.float() @ whitening.T
         own_variance = own_whitening.square().sum(-2) + through_shared.square().sum(-1)
         shared = 1 - self.penalty * whitening.square().sum(0)
@@ -277,11 +270,12 @@ class Posterior:
 
         With `tied`, all arms' own weights have the same variances.
         """
-        (gamma, own_gamma), totals = self.determined, self.sums.totals
+        (gamma, own_gamma), sums = self.determined, self.sums
         sizes, own_sizes = self.shared.square() * self.penalty, self.own.square() * self.own_penalty
-        explained = (self.sums.sides * self.weights.T).sum() + sizes.sum() + own_sizes.sum()
-        freedom = (totals[1] - gamma.sum() - own_gamma.sum()).clamp(min=1)
-        noise = ((totals[0] - explained) / freedom).clamp(min=self.layout.settings.least_noise)
+        explained = (sums.sides * self.weights.T).sum() + sizes.sum() + own_sizes.sum()
+        freedom = (sums.rows - gamma.sum() - own_gamma.sum()).clamp(min=1)
+        noise = (sums.squares[-1] - explained) / freedom
+        noise = noise.clamp(min=self.layout.settings.least_noise)
         if tied:
             own_sizes, own_gamma = own_sizes.sum(0, keepdim=True), own_gamma.sum(0, keepdim=True)
         return _with_free_levels(
@@ -315,5 +309,6 @@ def _with_free_levels(shared: Tensor, own: Tensor) -> Prior:
     return Prior(shared, own)
 
 
-def _columns(matrices: Tensor, places: Tensor) -> Tensor:
+def columns_of(matrices: Tensor, places: Tensor) -> Tensor:
+    """matrices[..., places], at three times the speed."""
     return matrices.gather(-1, places.expand(*matrices.shape[:-1], -1))

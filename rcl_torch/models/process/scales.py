@@ -19,27 +19,23 @@ class Matern:
     """Learns the scales by Adam on the marginal likelihood of small batches (Chen et al. 2020).
 
     Attributes:
-        steps, batch: N rows get 0.7 √N steps on 6 √N rows, within these bounds. A step is cubic in
-            its rows, and the scales need only be roughly right.
+        steps, batch: A step is cubic in its rows, and the scales need only be roughly right.
         rate, momenta: Adam's; high and short, for so few steps.
-        prior_sd: Of the logarithms of the scales, about their mean.
-        most_points: N rows get 12 √N inducing rows, up to this.
+        points: The inducing rows. More add little to the splines and products.
         share: So many eigenfunctions are kept for each inducing row. The others are too rough.
     """
 
-    steps: tuple[int, int] = (25, 36)
-    batch: tuple[int, int] = (192, 256)
+    steps: int = 25
+    batch: int = 192
     rate: float = 0.2
     momenta: tuple[float, float] = (0.8, 0.95)
-    prior_sd: float = 1.5
-    most_points: int = 500
+    points: int = 400
     share: float = 0.6
 
     def fit(self, rows: Observations, rng: np.random.Generator) -> Eigenfunctions:
         """For tamed columns, on a device that has float64."""
-        count = min(int(12 * len(rows.z) ** 0.5), self.most_points)
         scales = self._scales(rows, rng)
-        points = rows.z[rng.permutation(len(rows.z))[:count]] * scales
+        points = rows.z[rng.permutation(len(rows.z))[: self.points]] * scales
         among = matern(points.double(), points.double())
         return Eigenfunctions(
             scales, points, nystrom(among, int(self.share * len(points)) + 1).float()
@@ -50,14 +46,9 @@ class Matern:
         start = -0.5 * float(np.log(d))  # at which the distance between two rows is about 1
         logs = z.new_tensor([start - 0.7] * d + [start - 1] * d + [-1, -3, -3, -1.2])
         first, second = torch.zeros_like(logs), torch.zeros_like(logs)
-        steps = int(np.clip(0.7 * count**0.5, *self.steps))
-        batch = int(np.clip(6 * count**0.5, *self.batch))
-        drawn = np.stack([rng.permutation(count)[:batch] for _ in range(steps)])
+        drawn = np.stack([rng.permutation(count)[: self.batch] for _ in range(self.steps)])
         for step, some in enumerate(torch.as_tensor(drawn, device=z.device), 1):
             gradient = likelihood_gradient(logs, z[some], rows.arm[some], y[some])
-            scales = logs[: 2 * d].view(2, d)
-            apart = (scales - scales.mean(1, keepdim=True)).flatten()
-            gradient[: 2 * d] += apart * (len(some) / count / self.prior_sd**2)
             first.lerp_(gradient, 1 - self.momenta[0])
             second.lerp_(gradient.square(), 1 - self.momenta[1])
             rate = self.rate * (1 - self.momenta[1] ** step) ** 0.5 / (1 - self.momenta[0] ** step)

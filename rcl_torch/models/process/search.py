@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rcl_torch.models.process.products import ALL_ARMS, Factor, Products, Term
-from rcl_torch.models.process.regression import LEAST_NOISE, Observations, Posterior
+from rcl_torch.models.process.products import Factor, Products, Term
+from rcl_torch.models.process.regression import LEAST_NOISE, Observations, Posterior, columns_of
 from rcl_torch.models.process.screen import Bins, Screening
 from rcl_torch.models.process.stepwise import Stepwise
 from rcl_torch.tensors import as_tensor
@@ -32,26 +32,21 @@ class SearchSettings:
         depth: The most factors in a product.
         rounds, terms_per_round: N rows get √N / 7 rounds, within these bounds, and at most so many
             terms for each.
-        parents, seeds: So many products are extended in a round. Among them are always the lines
-            of so many of the most important columns.
+        parents: So many products are extended in a round.
         pairs: Each round also tries the best products of two lines, among all columns: neither
             needs a main effect.
         finalists: So many of a round's proposals enter the stepwise regression.
-        base_cost, cut_cost, arm_cost: A term must earn a χ² of the first, plus twice the logarithm
-            of the number of ways to choose its columns (Foster and George 1994), plus the second
-            for each cut that it chose, plus the third if it chose an arm.
+        choice_cost: A term must earn a χ² of twice the logarithm of the number of ways to choose
+            its columns (Foster and George 1994), plus this for its slope and for each of its cuts.
     """
 
     depth: int = 3
     rounds: tuple[int, int] = (5, 16)
     terms_per_round: int = 7
     parents: int = 70
-    seeds: int = 16
     pairs: int = 6
     finalists: int = 64
-    base_cost: float = 4.0
-    cut_cost: float = 4.0
-    arm_cost: float = 2.0
+    choice_cost: float = 4.0
     screening: Screening = field(default_factory=Screening)
 
 
@@ -64,7 +59,7 @@ class Smoother:
     def __init__(self, fit: Posterior, features: Observations) -> None:
         self.fit, self.used = fit, torch.cat([fit.kept, fit.own_kept]).unique()
         self.sizes = torch.bincount(features.arm, minlength=features.n).tolist()
-        phi = features.z.index_select(1, self.used).mul_(features.weights.sqrt()[:, None])
+        phi = columns_of(features.z, self.used).mul_(features.weights.sqrt()[:, None])
         self.by_arm = phi.split(self.sizes)
 
     def _sides(self, values: Tensor) -> Tensor:
@@ -101,16 +96,17 @@ class Search:
     ) -> None:
         self.rows, self.settings = rows, settings
         self.columns = columns = rows.z.T.contiguous()
+        self.squares = columns.square()
         arms = torch.arange(rows.n)[:, None] == rows.arm
         self.acting = torch.cat([arms, torch.ones_like(arms[:1])]).float()  # the last is ALL_ARMS
         self.rounds = int(np.clip(len(rows.z) ** 0.5 / 7, *settings.rounds))
         self.order = cache(lambda column: columns[column].argsort(stable=True).numpy())
+        self.shares: dict[Term, float] = {}
         self.restart(rows.weights, smoother)
         ranked = importance.argsort(descending=True, stable=True).tolist()
         paired = [factor.column for term in self._pairs() for factor in term.product]
         cut = list(dict.fromkeys(paired + ranked))
         self.bins = Bins(columns.numpy(), cut, rows.arm.numpy(), settings.screening)
-        self.seeds = [(Factor(column),) for column in ranked[: settings.seeds]]
 
     def restart(self, weights: Tensor, smoother: Smoother) -> None:
         """Forget the terms, and from now on see only the rows that have `weights`."""
@@ -161,7 +157,7 @@ class Search:
         shorter = [term.without(i) for term in self.terms for i in range(len(term.product))]
         shorter = [term for term in shorter if term.product]
         present = [term.product for term in [*reversed(self.terms), *shorter]]
-        every = dict.fromkeys([(), *self.seeds, *present])
+        every = dict.fromkeys([(), *present])
         parents = [p for p in every if len(p) < self.settings.depth][: self.settings.parents]
         children = self.bins.propose(parents, (self.residual * self.root).numpy(), self.terms)
         return children + shorter + self._pairs()
@@ -169,7 +165,7 @@ class Search:
     def _pairs(self) -> list[Term]:
         """The products of two lines with the largest robust score statistics."""
         z, scores = self.columns, self.columns * (self.residual * self.root)
-        strength = ((scores @ z.T).square() / (scores.square_() @ z.square().T + 1e-20)).triu(1)
+        strength = ((scores @ z.T).square() / (scores.square_() @ self.squares.T + 1e-20)).triu(1)
         values, places = strength.flatten().topk(min(self.settings.pairs, strength.numel()))
         pairs = (divmod(place, len(z)) for place in places[values > 0].tolist())
         return [Term((Factor(first), Factor(second))) for first, second in pairs]
@@ -205,17 +201,15 @@ class Search:
 
     def _costs(self, terms: Sequence[Term]) -> np.ndarray:
         """The χ² that each must earn, as `SearchSettings` says."""
-        settings, costs = self.settings, []
-        for factors, arm in terms:
+        costs = []
+        for factors, _ in terms:
             columns = len({factor.column for factor in factors})
             ways = (
                 columns * log(len(self.columns)) - log(factorial(columns)) + len(factors) - columns
             )
             cuts = sum(bool(f.sign) and f.column in self.bins.varied for f in factors)
-            costs.append(
-                2 * ways + settings.cut_cost * cuts + settings.arm_cost * (arm != ALL_ARMS)
-            )
-        return settings.base_cost + np.array(costs)
+            costs.append(2 * ways + self.settings.choice_cost * (1 + cuts))
+        return np.array(costs)
 
     def _finalists(self, offered: list[Term]) -> list[Term]:
         """Those whose χ², beside the additive fit and the present terms, is furthest above cost."""
@@ -225,12 +219,19 @@ class Search:
         for at in range(0, len(offered), step):
             values = self._values(offered[at : at + step])
             sizes, overlap = values.norm(dim=1).double() ** 2, (self.left @ values.T).double()
-            free = sizes - self.smoother.explained(values)
+            free = sizes * (1 - self._additive_shares(offered[at : at + step], values, sizes))
             free -= (overlap * (as_tensor(self.inverse) @ overlap)).sum(0)
             gains.append((values @ self.residual) ** 2 / free.maximum(1e-4 * sizes + 1e-12))
         noise = max(float(self.residual @ self.left_y[0]) / self.count, LEAST_NOISE)
         merit = torch.cat(gains).numpy() / noise / self._costs(offered)
         return [offered[i] for i in np.argsort(-merit, kind="stable")[: self.settings.finalists]]
+
+    def _additive_shares(self, terms: list[Term], values: Tensor, sizes: Tensor) -> Tensor:
+        """vᵀ H v / vᵀ v of each term. It hardly differs between folds, so it is computed once."""
+        if new := [i for i, term in enumerate(terms) if term not in self.shares]:
+            shares = self.smoother.explained(values[new]) / sizes[new].clamp(min=1e-12)
+            self.shares.update(zip((terms[i] for i in new), shares.tolist(), strict=True))
+        return sizes.new_tensor([self.shares[term] for term in terms])
 
     def _select(self, start: list[Term], rivals: list[Term]) -> None:
         """From `start`, add and drop terms while that gains more than it costs."""

@@ -38,9 +38,9 @@ def label_notes(
     column: Column, present: np.ndarray, ordered: np.ndarray, chosen: bool
 ) -> list[str]:
     """Signs that numbers are labels rather than amounts. `ordered` is a sorted part of them."""
-    name, categorical = column.name, setting("categorical", [column.name])
     if (ordered % 1).any() or np.count_nonzero(np.diff(ordered)) < 2:
         return []
+    name, categorical = column.name, setting("categorical", [column.name])
     if not chosen and (named_like(IDENTIFIER, column) or named_like(_JOINED_ID, column)):
         return [
             f"Column {name!r} is named like an identifier but is used as an amount. If it marks "
