@@ -11,7 +11,7 @@ import torch
 import rcl_torch
 from docs.tools import generate
 from rcl_torch import RCLWarning, estimate_ate
-from rcl_torch.checks import findings
+from rcl_torch.checks import catalog, findings
 from rcl_torch.cli import resolved
 from rcl_torch.commands import run
 from rcl_torch.data.simulation import design_s
@@ -98,7 +98,7 @@ def test_the_guide_raises_its_alarms_resolves_them_and_shows_its_numbers(public_
 @pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
 def test_the_architecture_pages_learner_estimand_and_part_work(folder, monkeypatch):
     monkeypatch.setattr(estimands, "ESTIMANDS", dict(estimands.ESTIMANDS))
-    monkeypatch.setattr(findings, "REGISTER", dict(findings.REGISTER))
+    monkeypatch.setattr(findings, "REGISTER", {code.name: code for code in catalog.codes()})
     names = run_python(ROOT / "docs" / "architecture.md")
     estimands.ESTIMANDS["treated"] = names["definition"]
     plain = estimate_ate("study.csv", "drug", "bp", model=names["ArmMeans"]()).comparison

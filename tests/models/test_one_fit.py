@@ -40,12 +40,14 @@ def test_the_stack_gives_what_plain_lightning_gives_for_a_subclass(kind):
         weights = np.random.default_rng(0).random(300)
         sample = replace(sample, outcome=1.0 * (sample.outcome > 1), binary=True, weights=weights)
         options |= {"plateau": 1, "rate_decay": 0.01}
-    stacked, curves = predictions(sample, make_learner(kind.preset, **options))
-    plain, own_curves = predictions(sample, ModuleLearner(Subclass, options))
-    np.testing.assert_allclose(plain, stacked, atol=1e-3)
+    # A step with no row beyond it has a gradient of pure rounding, which Adam magnifies.
+    few = {"thresholds": 8}
+    stacked, curves = predictions(sample, make_learner(kind.preset, **options, **few))
+    plain, own_curves = predictions(sample, ModuleLearner(partial(Subclass, **few), options))
+    np.testing.assert_allclose(plain, stacked, atol=1e-5)
     columns = ["member", "step", "outcome_loss", "propensity_loss"]
     np.testing.assert_allclose(own_curves[columns], curves.sort_values(columns)[columns], atol=1e-4)
-    untied = predictions(sample, make_learner(kind.preset, **options, tying=0))[0]
+    untied = predictions(sample, make_learner(kind.preset, **options, **few, tying=0))[0]
     assert np.abs(untied - stacked).max() > 0.02
 
 
