@@ -89,5 +89,5 @@ def constants(args: Namespace) -> pd.DataFrame:
     blends = {"default": default} | {one: changed(default, one) for one in args.changes or CHANGES}
     METHODS.update({name: partial(_with, blend) for name, blend in blends.items()})
     table = suite(Namespace(**vars(args) | {"methods": list(blends), "records": "constants"}))
-    ratios = table["ratio"].drop("all").unstack()
+    ratios = table["ratio"].unstack().drop("all")
     return table.loc["all", ["ratio", "coverage"]].assign(largest=ratios.max(), on=ratios.idxmax())
