@@ -3,11 +3,13 @@
 import json
 import re
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from rcl_torch import InputError, estimate_ate, load_study
 from rcl_torch.checks.catalog import CHECKS
+from rcl_torch.checks.findings import REGISTER
 from rcl_torch.data.simulation import design_s
 
 PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text("utf-8")
@@ -17,9 +19,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::rcl_torch.RCLWarning")
 @pytest.fixture(scope="module")
 def example():
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", PAGE, re.S):
-        exec(block, names)
-    return names
+    with mock.patch.dict(REGISTER):  # the page declares a code, which other tests must not see
+        for block in re.findall(r"```python\n(.*?)```", PAGE, re.S):
+            exec(block, names)
+        yield names
 
 
 def test_a_learner_is_cross_fitted_saved_and_restored_without_fitting(example, tmp_path):

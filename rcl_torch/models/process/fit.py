@@ -196,10 +196,7 @@ class GaussianProcess(Part):
         Products that were chosen on all rows would fit the held-out rows' noise, and make the
         intervals too narrow. So they are at most a start.
         """
-        layout, features = (
-            Layout.of(additive.families(), self.shrinkage),
-            rows._replace(z=phi),
-        )
+        layout, features = Layout.of(additive.families(), self.shrinkage), rows._replace(z=phi)
         whole = Sums.of(features)
         prior = Regression(whole, layout).learn(2)
         fit = Posterior(Regression(whole, layout), prior)

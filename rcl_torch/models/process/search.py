@@ -180,11 +180,8 @@ class Search:
         ]
         jumps = self._values([self.terms[place].without(i) for place, i in steps])
         jumps *= self.slopes[[place for place, _ in steps], None]
-        factors, residual = (
-            [list(term.product) for term in self.terms],
-            self.residual.numpy().copy(),
-        )
-        least = self.settings.screening.least_rows
+        factors = [list(term.product) for term in self.terms]
+        residual, least = self.residual.numpy().copy(), self.settings.screening.least_rows
         for (place, i), jump in zip(steps, jumps.numpy(), strict=True):
             column, sign, cut = factors[place][i]
             rows = self.order(column)[jump[self.order(column)] != 0]
